@@ -15,6 +15,11 @@ SCANS = {
     "philips": ["brain_philips/dwi"],
     "quantised": ["brain_quantised/dwi"],
     "multishell": ["brain_multishell/dwi"],
+    "32dir": ["brain_32dir/dwi"],
+    "ap": ["brain_ap_pa/ap"],
+    "pa": ["brain_ap_pa/pa"],
+    "straight": ["brain_turned/straight"],
+    "turned": ["brain_turned/turned"],
 }
 WATER_ROI = np.s_[40:52, 48:60, 10:15]
 

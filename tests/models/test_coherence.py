@@ -7,6 +7,7 @@ from nccflow._masking import brain_mask
 from nccflow.io import frame_matrix
 from nccflow.models._coherence import _arrangements, check_axes, describe_change
 from nccflow.simulate import add_noise, make_phantom
+from tests.added_noise import CLEAR_SCANS
 from tests.scans import SCANS, load_scan
 
 
@@ -21,7 +22,7 @@ def test_real_tables_pass_and_spoilt_ones_are_named(real_data, name):
     affine = nib.load(real_data / f"{SCANS[name][0]}.nii.gz").affine
     steps = frame_matrix(affine, "world", "fsl") @ affine[:3, :3]
     v1, fa = _maps(data, gtab, brain_mask(data, gtab, voxel_size=size))
-    is_brain = name in ("prisma ap", "prisma hf", "philips", "quantised")
+    is_brain = name in ("prisma ap", "prisma hf", "philips", "quantised", *CLEAR_SCANS)
     assert check_axes(v1, fa, steps).verdict == ("confirmed" if is_brain else "undecided")
     for cure in ("-x,y,z", "x,-y,z", "x,y,-z", "y,x,z", "z,y,x", "x,z,y", "y,-z,x") * is_brain:
         assert check_axes(v1 @ _arrangements()[cure], fa, steps).plausible == [cure]
