@@ -3,6 +3,11 @@
 import warnings
 from collections.abc import Collection
 
+NEGATIVE = (
+    "The image has negative values, so it was resampled or filtered and its noise is not "
+    "non-central chi; the floor correction is approximate, so use the raw series if you can."
+)
+
 
 class InputError(ValueError):
     """The input cannot be used. The message is one sentence with the cause and the remedy."""

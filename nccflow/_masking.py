@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from nccflow._errors import InputError
-from nccflow.ncc._model import fill_nearest
+from nccflow.ncc import fill_nearest
 
 if TYPE_CHECKING:
     from dipy.core.gradients import GradientTable

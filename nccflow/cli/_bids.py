@@ -89,7 +89,7 @@ def bids(
     fails does not stop the others: it is named at the end, and the exit status is 1. Run the same
     command again to resume. The group level then writes a table and a page of quality measures.
     """
-    from nccflow.io._bids import entities_of, find_series, read_filters
+    from nccflow.io import entities_of, find_series, read_filters
 
     filters = read_filters(bids_filter_file) if bids_filter_file else {}
     for key in ("sub", "ses"):
@@ -122,8 +122,8 @@ def _process(
     quiet: bool,
     **flags: Any,
 ) -> None:
-    from nccflow.io._bids import start_derivative
-    from nccflow.workflows._study import Study, run_study
+    from nccflow.io import start_derivative
+    from nccflow.workflows import Study, run_study
 
     names = ("plugin", "use_plugin", "n_procs", "memory_gb", "sbatch_args")
     plugin, plugin_args = _choose_plugin(**{name: flags.pop(name) for name in names})
@@ -176,7 +176,7 @@ def _process(
 
 def _series_options(no_denoise: bool, already_denoised: bool, **flags: Any) -> dict[str, Any]:
     """Return the options that all series share, and refuse those that no series could meet."""
-    from nccflow.io._responses import read_response
+    from nccflow.io import read_response
     from nccflow.workflows import init_dwi_wf
 
     flags["response_files"] = [str(path.absolute()) for path in flags["response_files"]] or None
@@ -193,7 +193,7 @@ def _choose_plugin(plugin: str, use_plugin: Path | None, **given: Any) -> tuple[
     if use_plugin is not None:
         import yaml  # type: ignore[import-untyped, unused-ignore]
 
-        from nccflow.io._text import read_text
+        from nccflow.io import read_text
 
         try:
             content = yaml.safe_load(read_text(use_plugin))
@@ -214,7 +214,7 @@ def _choose_plugin(plugin: str, use_plugin: Path | None, **given: Any) -> tuple[
 
 
 def _summarise(stems: list[str], out_dir: Path, *, quiet: bool) -> None:
-    from nccflow.report._group import PAGE, TABLE, write_group
+    from nccflow.report import PAGE, TABLE, write_group
 
     if not (out_dir / "logs").is_dir():
         raise InputError(f"{out_dir} holds no processed series; run the participant level first.")

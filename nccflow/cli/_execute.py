@@ -48,8 +48,7 @@ def process_series(
     **flags: Any,
 ) -> list[Path]:
     """Run `init_dwi_wf` with a command's flags, and return the files of results."""
-    from nccflow.workflows._denoise import INPUTS
-    from nccflow.workflows._series import init_series_wf
+    from nccflow.workflows import INPUTS, init_series_wf
 
     inputs = {port: flags.pop(port) for port in INPUTS if port in flags}
     flags["response_files"] = flags.get("response_files") or None
@@ -89,8 +88,7 @@ def _working_directory(source: Path, out_dir: Path, work_dir: Path | None) -> It
 
     The default one is removed on success, and kept after an interruption so that the run resumes.
     """
-    from nccflow.io._files import explain_write_errors
-    from nccflow.io._names import stem_of
+    from nccflow.io import explain_write_errors, stem_of
 
     stem = re.sub(r"[^A-Za-z0-9]+", "-", stem_of(source))[:100]  # Nipype globs its own paths.
     label = f"{stem}-{zlib.crc32(os.fsencode(source.resolve())):08x}"

@@ -80,9 +80,9 @@ def recon(
     Cite Gopi et al. (2013), Comput Math Methods Med 2013:985819, for nltv; Mohsin et al. (2015),
     IEEE Trans Med Imaging 34:2417, for nls; or Husse et al. (2004), Proc ICASSP, for geman-yang.
     """
-    from nccflow.workflows._recon import INPUTS, init_kspace_file_wf
+    from nccflow.workflows import KSPACE_INPUTS, init_kspace_file_wf
 
-    inputs = {port: flags.pop(port) for port in INPUTS if port in flags}
+    inputs = {port: flags.pop(port) for port in KSPACE_INPUTS if port in flags}
     options = {name: flags.pop(name) for name in ("iterations", "penalty", "form")}
     options["smooth_phase"] = False if flags.pop("no_smooth_phase") else None
     options["joint"] = False if flags.pop("no_joint") else None

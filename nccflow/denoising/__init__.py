@@ -1,6 +1,6 @@
 """Denoising under the non-central chi likelihood, which also removes the noise floor."""
 
-from nccflow.denoising._denoise import denoise, denoise_with_diagnostics
+from nccflow.denoising._denoise import LEAST_VOLUMES, denoise, denoise_with_diagnostics
 from nccflow.denoising._result import Denoised
 
 __all__ = ["Denoised", "denoise", "denoise_with_diagnostics"]

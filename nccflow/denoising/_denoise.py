@@ -7,17 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
-from nccflow._errors import InputError, check_choice, warn
+from nccflow._errors import NEGATIVE, InputError, check_choice, warn
 from nccflow._parallel import map_items, resolve_threads
 from nccflow.denoising._lowrank import denoise_lowrank
 from nccflow.denoising._plugin import Prior, denoise_plugin
 from nccflow.denoising._problem import Problem
 from nccflow.denoising._result import Denoised
 from nccflow.denoising._volumewise import denoise_tv
-from nccflow.ncc._model import NoiseModel, check_noise
-from nccflow.noise._estimate import NEGATIVE, estimate_noise
-from nccflow.noise._phase import check_phase, real_part
-from nccflow.noise._series import Series, as_series
+from nccflow.ncc import NoiseModel, check_noise
+from nccflow.noise import Series, as_series, check_phase, estimate_noise, real_part
 
 if TYPE_CHECKING:
     from dipy.core.gradients import GradientTable

@@ -18,11 +18,9 @@ from nccflow._parallel import map_items
 from nccflow.denoising._problem import Problem
 from nccflow.denoising._sweep import Totals, add_patch, sweep
 from nccflow.denoising._wiener import add_wiener_estimates
-from nccflow.ncc._bessel import ratio
-from nccflow.ncc._moments import invert_ncc_mean, variance_of_mean
-from nccflow.noise._correlation import redundancy
-from nccflow.noise._linalg import Spectrum
-from nccflow.noise._patches import Bar, Patches, gather, gram, optimal_gains, patch_shape, shrink
+from nccflow.ncc import invert_ncc_mean, ratio, variance_of_mean
+from nccflow.noise import redundancy
+from nccflow.patches import Bar, Patches, Spectrum, gather, gram, optimal_gains, patch_shape, shrink
 
 _MM_STEPS = 2
 _PILOT_SHARE = 0.75  # Of the pilot's covariance that is signal; the rest is the data's own noise.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow.noise._series import Series
+from nccflow.noise import Series
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from nccflow._jit import helper
 from nccflow._parallel import map_items
-from nccflow.noise._patches import Bar, Shape, occupied, origins
+from nccflow.patches import Bar, Shape, occupied, origins
 
 
 class Totals(NamedTuple):

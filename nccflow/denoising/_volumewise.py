@@ -11,9 +11,8 @@ from scipy import ndimage
 from nccflow._parallel import map_items
 from nccflow.denoising._problem import Problem
 from nccflow.denoising._tv import TotalVariation
-from nccflow.ncc._mm import Estimate, majorize_minimize
-from nccflow.ncc._moments import invert_ncc_mean, ncc_mean, ncc_variance
-from nccflow.noise._patches import patch_shape
+from nccflow.ncc import Estimate, invert_ncc_mean, majorize_minimize, ncc_mean, ncc_variance
+from nccflow.patches import patch_shape
 
 _SAMPLE_VOXELS = 30_000  # The weight is chosen on a block of this size.
 _INNER_ITERATIONS = 25

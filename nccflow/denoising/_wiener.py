@@ -12,8 +12,7 @@ from scipy.linalg import cython_blas  # noqa: F401 (numba's BLAS, loaded before 
 
 from nccflow._jit import helper, kernel
 from nccflow.denoising._sweep import Totals, add_patch
-from nccflow.noise._linalg import gauss_jordan, padded_length
-from nccflow.noise._patches import centre
+from nccflow.patches import centre, gauss_jordan, padded_length
 
 
 def add_wiener_estimates(

@@ -5,10 +5,20 @@ import os
 # Nipype otherwise asks a server for its latest version, and waits where there is no network.
 os.environ.setdefault("NIPYPE_NO_ET", "1")
 
+from nccflow.interfaces._base import Interface
 from nccflow.interfaces._csd import EstimateResponse, FitCSD
-from nccflow.interfaces._mask import BrainMask
+from nccflow.interfaces._mask import BrainMask, CorrectedMask
 from nccflow.interfaces._noise import EstimateNoise, NCCDenoise
-from nccflow.interfaces._recon import GemanYangRecon, NLTVBregmanRecon, NonLocalShrinkageRecon
+from nccflow.interfaces._prepare import PrepareSeries, ReceiveCorrected
+from nccflow.interfaces._publish import Publish
+from nccflow.interfaces._recon import (
+    BY_METHOD,
+    MAGNITUDE,
+    GemanYangRecon,
+    NLTVBregmanRecon,
+    NonLocalShrinkageRecon,
+)
+from nccflow.interfaces._report import ReconReport, SeriesReport
 from nccflow.interfaces._sh import FitSH
 from nccflow.interfaces._tensor import FitTensor
 

@@ -26,12 +26,23 @@ from numpy.typing import ArrayLike, NDArray
 import nccflow
 from nccflow._errors import DataWarning, InputError, warn
 from nccflow._parallel import limit_libraries, resolve_threads
-from nccflow.io._files import is_among, read_blocks
-from nccflow.io._gradients import NORM_RULES, find_gradients, write_gradients
-from nccflow.io._images import Grid, load_map, save_image
-from nccflow.io._names import beside, stem_of
-from nccflow.io._series import Series, open_series
-from nccflow.io._sidecars import describe_floor, read_sidecar, write_sidecar
+from nccflow.io import (
+    NORM_RULES,
+    Grid,
+    Series,
+    beside,
+    describe_floor,
+    find_gradients,
+    is_among,
+    load_map,
+    open_series,
+    read_blocks,
+    read_sidecar,
+    save_image,
+    stem_of,
+    write_gradients,
+    write_sidecar,
+)
 from nccflow.ncc import NoiseModel
 
 

@@ -13,14 +13,10 @@ from nccflow.interfaces._harmonics import (
     order_input,
     selected,
 )
-from nccflow.io._names import map_suffix
-from nccflow.io._responses import read_response, write_response
-from nccflow.io._sidecars import read_sidecar
+from nccflow.io import map_suffix, read_response, read_sidecar, write_response
 from nccflow.models import estimate_response, fit_csd
-from nccflow.models._csd import csd_shells, default_shell
-from nccflow.models._response import TISSUES
-from nccflow.models._sh_basis import DEFAULT_ORDER, order_of
-from nccflow.models._shells import select_shell
+from nccflow.models.csd import TISSUES, csd_shells, default_shell
+from nccflow.models.sh import DEFAULT_ORDER, order_of, select_shell
 
 _PEAK_THRESHOLD = 0.25  # A fibre ODF has no broad base, so a lower peak is still a fibre.
 

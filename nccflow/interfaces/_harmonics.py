@@ -8,11 +8,9 @@ from numpy.typing import NDArray
 
 from nccflow._voxels import as_mask
 from nccflow.interfaces._base import Interface
-from nccflow.io._frames import FRAMES, frame_matrix
-from nccflow.io._harmonics import SH_BASES, convert_sh
-from nccflow.io._series import Series
+from nccflow.io import FRAMES, SH_BASES, Series, convert_sh, frame_matrix
 from nccflow.models import find_peaks
-from nccflow.models._sh_basis import HIGHEST_ORDER, order_of
+from nccflow.models.sh import HIGHEST_ORDER, order_of
 from nccflow.ncc import NoiseModel
 
 

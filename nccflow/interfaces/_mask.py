@@ -4,7 +4,7 @@ from nipype.interfaces.base import File, TraitedSpec
 
 from nccflow._masking import brain_mask
 from nccflow.interfaces._base import Interface, SeriesInputSpec, out_file_input
-from nccflow.io._names import CORRECTED_MASK, MASK
+from nccflow.io import CORRECTED_MASK, MASK
 
 
 class _BrainMaskInputSpec(SeriesInputSpec):

@@ -13,9 +13,16 @@ from nccflow.interfaces._base import (
     out_file_input,
     summarise_noise,
 )
-from nccflow.io._images import load_mask, load_on_grid, open_image
-from nccflow.io._names import DENOISED, RESIDUAL, map_suffix
-from nccflow.io._series import Series, load_phase
+from nccflow.io import (
+    DENOISED,
+    RESIDUAL,
+    Series,
+    load_mask,
+    load_on_grid,
+    load_phase,
+    map_suffix,
+    open_image,
+)
 from nccflow.ncc import NoiseModel
 from nccflow.noise import estimate_noise
 

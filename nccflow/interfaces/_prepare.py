@@ -6,9 +6,7 @@ from pathlib import Path
 from nipype.interfaces.base import File, OutputMultiObject, TraitedSpec, traits
 
 from nccflow.interfaces._base import Interface, NoiseInputSpec
-from nccflow.io._images import save_image
-from nccflow.io._names import CORRECTED, beside, stem_of
-from nccflow.io._sidecars import describe_floor
+from nccflow.io import CORRECTED, beside, describe_floor, save_image, stem_of
 
 
 class _PrepareInputSpec(NoiseInputSpec):

@@ -17,9 +17,15 @@ from nipype.interfaces.base import (
 )
 
 from nccflow._errors import InputError
-from nccflow.io._files import explain_write_errors, is_among, read_blocks, write_blocks
-from nccflow.io._names import beside
-from nccflow.io._sidecars import read_sidecar, write_sidecar
+from nccflow.io import (
+    beside,
+    explain_write_errors,
+    is_among,
+    read_blocks,
+    read_sidecar,
+    write_blocks,
+    write_sidecar,
+)
 
 
 class _PublishInputSpec(BaseInterfaceInputSpec):

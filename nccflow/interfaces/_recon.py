@@ -9,18 +9,16 @@ from nipype.interfaces.base import File, OutputMultiObject, TraitedSpec, traits
 
 from nccflow._errors import InputError
 from nccflow.interfaces._base import InputSpec, Interface, out_file_input
-from nccflow.io._acquisition import KSpace
-from nccflow.io._arrays import bart_pair
-from nccflow.io._gradients import NORM_RULES, find_gradients
-from nccflow.io._images import Grid
-from nccflow.io._kspace import read_kspace
-from nccflow.io._names import stem_of
-from nccflow.recon import reconstruct_series
-from nccflow.recon._arguments import TRAJECTORY_UNITS
-from nccflow.recon._geman_yang import FORMS
-from nccflow.recon._methods import resolve_options
-from nccflow.recon._penalties import PENALTIES
-from nccflow.recon._shrinkage import ALGORITHMS
+from nccflow.io import NORM_RULES, Grid, find_gradients, stem_of
+from nccflow.rawdata import KSpace, bart_pair, read_kspace
+from nccflow.recon import (
+    ALGORITHMS,
+    FORMS,
+    PENALTIES,
+    TRAJECTORY_UNITS,
+    reconstruct_series,
+    resolve_options,
+)
 
 MAGNITUDE = "part-mag_desc-recon_dwi"
 PHASE = "part-phase_desc-recon_dwi"

@@ -13,12 +13,8 @@ from nipype.interfaces.base import (
 
 from nccflow.interfaces._base import InputFile, Interface, SeriesInputSpec
 from nccflow.interfaces._recon import MAGNITUDE, PHASE, _KSpaceInputSpec, _Recon
-from nccflow.io._files import write_text
-from nccflow.io._gradients import find_gradients
-from nccflow.report._recon import recon_page
-from nccflow.report._results import Results
-from nccflow.report._series import series_page
-from nccflow.report._tensors import check_gradients, misfit
+from nccflow.io import find_gradients, write_text
+from nccflow.report import Results, check_gradients, misfit, recon_page, series_page
 
 
 class _ResultsInputSpec(BaseInterfaceInputSpec):

@@ -11,12 +11,9 @@ from nccflow.interfaces._harmonics import (
     order_input,
     selected,
 )
-from nccflow.io._gradients import write_gradients
-from nccflow.io._names import beside, map_suffix
-from nccflow.io._series import Series
+from nccflow.io import Series, beside, map_suffix, write_gradients
 from nccflow.models import SphHarmFit, SphHarmModel
-from nccflow.models._sh_model import FIT_METHODS, PENALTIES
-from nccflow.models._shells import fittable_shells
+from nccflow.models.sh import FIT_METHODS, PENALTIES, fittable_shells
 
 _KINDS = ("coeff", "odf", "peaks", "gfa", "md", "fitted", "flags")
 

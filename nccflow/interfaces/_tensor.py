@@ -9,14 +9,18 @@ from numpy.typing import NDArray
 from nccflow._errors import InputError
 from nccflow._voxels import as_mask
 from nccflow.interfaces._base import Interface, NoiseInputSpec, out_file_input
-from nccflow.io._frames import FRAMES, frame_matrix
-from nccflow.io._images import Grid
-from nccflow.io._names import map_suffix
-from nccflow.io._series import Series
-from nccflow.io._tensors import TENSOR_FORMATS, convert_tensor
+from nccflow.io import (
+    FRAMES,
+    TENSOR_FORMATS,
+    Grid,
+    Series,
+    convert_tensor,
+    frame_matrix,
+    map_suffix,
+)
 from nccflow.models import TensorFit, TensorFlag, TensorModel
-from nccflow.models._tensor import DIPY_NAMES, FIT_METHODS, MAX_DIFFUSIVITY
-from nccflow.ncc._model import MIN_COILS, NoiseModel
+from nccflow.models.tensor import DIPY_NAMES, FIT_METHODS, MAX_DIFFUSIVITY
+from nccflow.ncc import MIN_COILS, NoiseModel
 
 # For each output port: the parameter in the file's name, its units and its description.
 _MAPS = {

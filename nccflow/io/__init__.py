@@ -1,12 +1,70 @@
 """Reading and writing the files of diffusion MRI."""
 
-from nccflow.io._acquisition import KSpace
-from nccflow.io._frames import frame_matrix
-from nccflow.io._gradients import read_gradients
-from nccflow.io._harmonics import convert_sh
-from nccflow.io._kspace import read_kspace
+import sys
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from nccflow.io._bids import (
+    BIDSSeries,
+    entities_of,
+    find_series,
+    link_with_sidecar,
+    read_filters,
+    start_derivative,
+)
+from nccflow.io._files import (
+    PathLike,
+    atomic_write,
+    explain_write_errors,
+    is_among,
+    read_blocks,
+    reading,
+    write_blocks,
+    write_text,
+)
+from nccflow.io._frames import FRAMES, frame_matrix, is_valid_affine
+from nccflow.io._gradients import (
+    NORM_RULES,
+    build_table,
+    check_bvals,
+    convert_frame,
+    find_gradients,
+    read_gradients,
+    unit_vectors,
+    write_gradients,
+)
+from nccflow.io._harmonics import SH_BASES, convert_sh
+from nccflow.io._images import (
+    MAX_VALUES,
+    Grid,
+    explain_damage,
+    load_map,
+    load_mask,
+    load_on_grid,
+    open_image,
+    read_grid,
+    save_image,
+)
+from nccflow.io._logbook import Logbook
+from nccflow.io._names import (
+    CORRECTED,
+    CORRECTED_MASK,
+    DENOISED,
+    MASK,
+    RESIDUAL,
+    beside,
+    map_suffix,
+    stem_of,
+)
 from nccflow.io._responses import read_response, write_response
-from nccflow.io._tensors import convert_tensor
+from nccflow.io._series import Series, load_phase, open_series
+from nccflow.io._sidecars import describe_floor, read_sidecar, write_sidecar
+from nccflow.io._tensors import TENSOR_FORMATS, convert_tensor
+from nccflow.io._text import read_text
+from nccflow.io._tsv import write_tsv
+
+if TYPE_CHECKING:
+    from nccflow.rawdata import KSpace, read_kspace
 
 __all__ = [
     "KSpace",
@@ -18,3 +76,17 @@ __all__ = [
     "read_response",
     "write_response",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """Offer the two public names of `nccflow.rawdata`, which is built on this package."""
+    if name not in ("KSpace", "read_kspace"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module("nccflow.rawdata"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+sys.modules[f"{__name__}._acquisition"] = sys.modules[__name__]  # Stored pickles name this module.

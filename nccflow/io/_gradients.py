@@ -65,9 +65,9 @@ def read_gradients(
             f"{table} has {len(bvals)} entries but the image has {n_volumes} volumes; "
             "give the gradient table of this series."
         )
-    _check_bvals(table, bvals, vectors)
-    bvals, vectors = _unit_vectors(bvec or table, bvals, vectors, b0_threshold, bvec_norm)
-    gtab = _build(bvals, vectors, b0_threshold)
+    check_bvals(table, bvals, vectors)
+    bvals, vectors = unit_vectors(bvec or table, bvals, vectors, b0_threshold, bvec_norm)
+    gtab = build_table(bvals, vectors, b0_threshold)
     traces = np.flatnonzero(~usable_volumes(gtab))
     if traces.size:
         warn(
@@ -84,7 +84,7 @@ def convert_frame(
 ) -> GradientTable:
     """Return the table with its directions taken from the frame `source` to `target`."""
     vectors = gtab.bvecs @ frame_matrix(affine, source, target).T
-    return _build(gtab.bvals, vectors, gtab.b0_threshold)
+    return build_table(gtab.bvals, vectors, gtab.b0_threshold)
 
 
 def write_gradients(bval: PathLike, bvec: PathLike, gtab: GradientTable, affine: ArrayLike) -> None:
@@ -193,7 +193,7 @@ def _count_unit(vectors: NDArray) -> int:
     return int(np.sum((np.abs(norms - 1) <= _NORM_TOLERANCE) | (norms == 0)))
 
 
-def _check_bvals(path: PathLike, bvals: NDArray, vectors: NDArray) -> None:
+def check_bvals(path: PathLike, bvals: NDArray, vectors: NDArray) -> None:
     invalid = np.flatnonzero(~(bvals >= 0))
     if invalid.size:
         raise InputError(
@@ -216,7 +216,7 @@ def _check_bvals(path: PathLike, bvals: NDArray, vectors: NDArray) -> None:
         )
 
 
-def _unit_vectors(
+def unit_vectors(
     path: PathLike, bvals: NDArray, vectors: NDArray, b0_threshold: float, rule: str
 ) -> tuple[NDArray, NDArray]:
     weighted = bvals > b0_threshold
@@ -242,7 +242,7 @@ def _unit_vectors(
     return bvals, units
 
 
-def _build(bvals: NDArray, vectors: NDArray, b0_threshold: float) -> GradientTable:
+def build_table(bvals: NDArray, vectors: NDArray, b0_threshold: float) -> GradientTable:
     """Make the table directly, because DIPY's factory refuses trace images or sets their b to 0."""
     gtab = GradientTable(bvals[:, None] * vectors, b0_threshold=b0_threshold)
     gtab.bvals, gtab.bvecs, gtab.b0s_mask = bvals, vectors, bvals <= b0_threshold

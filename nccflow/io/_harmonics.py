@@ -19,7 +19,7 @@ def convert_sh(
     "descoteaux" is DIPY's default basis, legacy `descoteaux07`, along the image's array axes.
     "mrtrix" is the basis of MRtrix3, along the scanner's axes. `affine` is the image's.
     """
-    from nccflow.models._sh_basis import order_of, rotation_matrix  # The models load numba.
+    from nccflow.models.sh import order_of, rotation_matrix  # The models load numba.
 
     check_choice("source", source, SH_BASES)
     check_choice("target", target, SH_BASES)

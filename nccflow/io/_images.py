@@ -81,7 +81,7 @@ class ImageFile:
             ) from None
         stored = np.empty(count, proxy.dtype)
         scaled = (proxy.slope, proxy.inter) != (1, 0)
-        with reading(self.path) as raw, _explain_damage(self.path), np.errstate(all="ignore"):
+        with reading(self.path) as raw, explain_damage(self.path), np.errstate(all="ignore"):
             file = igzip.IGzipFile(fileobj=raw) if _is_gzip(self.path) else raw
             file.read(proxy.offset)
             for volume in volumes:
@@ -98,7 +98,7 @@ def open_image(path: PathLike) -> ImageFile:
     with reading(path):
         if not path.name.lower().endswith((".nii", ".nii.gz")):
             raise InputError(f"{path} is not a .nii or .nii.gz file; convert it to NIfTI.")
-    with _explain_damage(path), np.errstate(all="ignore"):
+    with explain_damage(path), np.errstate(all="ignore"):
         image = nib.load(path)
     if not isinstance(image, nib.Nifti1Image) or image.get_data_dtype().kind not in "fiuc":
         raise InputError(f"{path} does not hold a grid of numbers; give a scalar NIfTI image.")
@@ -121,7 +121,7 @@ def open_image(path: PathLike) -> ImageFile:
             "copy or convert it again."
         )
     description = image.header["descrip"].item().decode("latin-1")
-    return ImageFile(path, _read_grid(path, image, shape[:3]), n_volumes, description, proxy)
+    return ImageFile(path, read_grid(path, image, shape[:3]), n_volumes, description, proxy)
 
 
 def load_on_grid(path: PathLike, grid: Grid) -> NDArray:
@@ -223,7 +223,7 @@ def _is_gzip(path: PathLike) -> bool:
 
 
 @contextmanager
-def _explain_damage(path: Path) -> Iterator[None]:
+def explain_damage(path: Path) -> Iterator[None]:
     try:
         yield
     except _DAMAGE:
@@ -234,7 +234,7 @@ def _explain_damage(path: Path) -> Iterator[None]:
 
 
 @np.errstate(all="ignore")
-def _read_grid(path: Path, image: nib.Nifti1Image, shape: tuple[int, ...]) -> Grid:
+def read_grid(path: Path, image: nib.Nifti1Image, shape: tuple[int, ...]) -> Grid:
     header, affine = image.header, np.array(image.affine)
     if not is_valid_affine(affine):
         raise InputError(f"The affine of {path} is singular or not finite; repair its header.")

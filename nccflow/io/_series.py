@@ -8,13 +8,12 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
-from nccflow._errors import InputError, warn
+from nccflow._errors import NEGATIVE, InputError, warn
 from nccflow.io._files import PathLike
 from nccflow.io._gradients import convert_frame, find_gradients, read_gradients
 from nccflow.io._images import Grid, ImageFile, load_mask, load_on_grid, open_image
 from nccflow.io._names import beside
 from nccflow.io._sidecars import read_floor, read_sidecar
-from nccflow.noise._estimate import NEGATIVE
 
 _OWN_ENTRIES = {
     *("B0Threshold", "MedianNCoils", "MedianSigma", "Model", "NoiseFloor", "SNR"),

@@ -1,14 +1,11 @@
 """Models of the diffusion signal, with the Model and Fit classes that DIPY uses."""
 
-from nccflow.models._csd import fit_csd
-from nccflow.models._response import Response
-from nccflow.models._response_estimation import estimate_response
-from nccflow.models._sh_fit import SphHarmFit
-from nccflow.models._sh_model import SphHarmModel
-from nccflow.models._sh_peaks import find_peaks
-from nccflow.models._tensor import TensorModel
-from nccflow.models._tensor_fit import TensorFit
-from nccflow.models._tensor_quality import TensorFlag
+import sys
+
+from nccflow.models import csd, sh, tensor
+from nccflow.models.csd import Response, estimate_response, fit_csd
+from nccflow.models.sh import SphHarmFit, SphHarmModel, find_peaks
+from nccflow.models.tensor import TensorFit, TensorFlag, TensorModel
 
 __all__ = [
     "Response",
@@ -21,3 +18,11 @@ __all__ = [
     "find_peaks",
     "fit_csd",
 ]
+
+# Stored pickles of models, fits and responses name these modules.
+for _family, _names in (
+    (tensor, ("_tensor", "_tensor_design", "_tensor_fit", "_tensor_quality")),
+    (sh, ("_sh_model", "_sh_fit")),
+    (csd, ("_response",)),
+):
+    sys.modules.update({f"{__name__}.{name}": _family for name in _names})

@@ -6,8 +6,8 @@ Shared noise widens the spread of a patch's noise eigenvalues as if the patch ha
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow.noise._patches import origins
 from nccflow.noise._series import Series
+from nccflow.patches import origins
 
 _BLOCK = (10, 10, 4)
 _MOST_BLOCKS = 200

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nccflow._errors import InputError, check_choice, warn
-from nccflow.ncc._model import NoiseModel, check_noise
+from nccflow._errors import NEGATIVE, InputError, check_choice, warn
+from nccflow.ncc import NoiseModel, check_noise
 from nccflow.noise._air import Air, fit_air, fit_noise_scan
 from nccflow.noise._chi import ChiFit
 from nccflow.noise._phase import check_phase, real_part
@@ -20,11 +20,6 @@ if TYPE_CHECKING:
 
 _POOR_FIT = 0.03  # A gap between cumulative distributions, beyond what chance adds.
 _SHORT_SERIES, _LEAKING_SNR = 10, 12.0  # No component of so few, so clear volumes is pure noise.
-
-NEGATIVE = (
-    "The image has negative values, so it was resampled or filtered and its noise is not "
-    "non-central chi; the floor correction is approximate, so use the raw series if you can."
-)
 
 
 def estimate_noise(

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from nccflow.ncc._model import fill_nearest
+from nccflow.ncc import fill_nearest
 
 
 def local_median(values: NDArray, valid: NDArray[np.bool_]) -> NDArray:

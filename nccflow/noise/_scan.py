@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, special
 
-from nccflow.ncc._model import MIN_COILS, fill_nearest
+from nccflow.ncc import MIN_COILS, fill_nearest
 from nccflow.noise._chi import MAX_COILS, ChiFit
 from nccflow.noise._series import Series
 

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nccflow._errors import InputError, warn
+from nccflow._fourier import centred_fft
 from nccflow.recon._espirit import espirit
-from nccflow.recon._fourier import centred_fft
 from nccflow.recon._operators import Cartesian, Encoding, NonCartesian, Sense
 from nccflow.recon._problem import Problem, unit
 

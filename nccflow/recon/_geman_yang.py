@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from nccflow._fourier import convolve, frequencies
 from nccflow._jit import helper, kernel
-from nccflow.recon._fourier import convolve, frequencies
 from nccflow.recon._problem import Problem, inner
 
 FORMS = ("generalised", "exact", "circulant", "vectorial")

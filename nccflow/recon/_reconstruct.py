@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from nccflow._errors import InputError
+from nccflow._fourier import centred_fft
 from nccflow._parallel import map_items, resolve_threads, serial_blas
-from nccflow.denoising._denoise import LEAST_VOLUMES
+from nccflow.denoising import LEAST_VOLUMES
 from nccflow.recon._arguments import as_numbers, sampling_mask, trajectory_points
 from nccflow.recon._coils import whitening_matrix
-from nccflow.recon._fourier import centred_fft
 from nccflow.recon._joint import refine_jointly
 from nccflow.recon._methods import METHODS, is_positive, resolve_options
 from nccflow.recon._operators import Cartesian, NonCartesian, Sense

@@ -11,10 +11,7 @@ from urllib.parse import quote
 
 import numpy as np
 
-from nccflow.io._bids import entities_of
-from nccflow.io._files import write_text
-from nccflow.io._logbook import Logbook
-from nccflow.io._tsv import write_tsv
+from nccflow.io import Logbook, entities_of, write_text, write_tsv
 from nccflow.report._page import render
 
 TABLE, PAGE = "group_dwi.tsv", "group_dwi.html"

@@ -5,8 +5,8 @@ from importlib.metadata import version
 from typing import Any
 
 from nccflow._version import __version__
-from nccflow.io._names import CORRECTED, CORRECTED_MASK, DENOISED, MASK, map_suffix
-from nccflow.models._coherence import AxisCheck
+from nccflow.inspection import AxisCheck
+from nccflow.io import CORRECTED, CORRECTED_MASK, DENOISED, MASK, map_suffix
 from nccflow.report._page import number
 from nccflow.report._results import Results
 

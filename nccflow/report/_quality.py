@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nccflow._gradients import shells, usable_volumes
-from nccflow.io._names import DENOISED, MASK, RESIDUAL, map_suffix
-from nccflow.io._series import Series
+from nccflow.io import DENOISED, MASK, RESIDUAL, Series, map_suffix
 from nccflow.report._results import Results
 
 

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow.io._acquisition import KSpace
-from nccflow.models._coherence import AxisCheck
-from nccflow.recon import reconstruct_series
-from nccflow.recon._arguments import sampling_mask, trajectory_points
-from nccflow.recon._fourier import centred_ifft
+from nccflow._fourier import centred_ifft
+from nccflow.inspection import AxisCheck
+from nccflow.rawdata import KSpace
+from nccflow.recon import reconstruct_series, sampling_mask, trajectory_points
 from nccflow.report._methods import RECONSTRUCTIONS, describe_reconstruction
 from nccflow.report._page import render
 from nccflow.report._references import cited_in

@@ -8,10 +8,7 @@ import nibabel as nib
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow.io._files import PathLike
-from nccflow.io._images import Grid, open_image
-from nccflow.io._names import beside
-from nccflow.io._sidecars import read_sidecar
+from nccflow.io import Grid, PathLike, beside, open_image, read_sidecar
 
 
 class Results:

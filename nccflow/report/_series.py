@@ -9,9 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nccflow._gradients import count_directions, shells
-from nccflow.io._names import CORRECTED, DENOISED, MASK, RESIDUAL, map_suffix
-from nccflow.io._series import Series
-from nccflow.models._coherence import AxisCheck
+from nccflow.inspection import AxisCheck
+from nccflow.io import CORRECTED, DENOISED, MASK, RESIDUAL, Series, map_suffix
 from nccflow.report._charts import direction_marks, noise_chart, order_chart, shell_colours
 from nccflow.report._methods import SIGMA, describe_series
 from nccflow.report._page import render

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from nccflow.io._images import Grid
+from nccflow.io import Grid
 
 GREY = ("#000000", "#ffffff")
 HEAT = ("#000004", "#3b0f70", "#8c2981", "#de4968", "#fe9f6d", "#fcfdbf")

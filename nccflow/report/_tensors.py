@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from nccflow.io._frames import FRAMES, frame_matrix
-from nccflow.io._names import CORRECTED_MASK, MASK, map_suffix
-from nccflow.models._coherence import AS_GIVEN, AxisCheck, check_axes, describe_change
+from nccflow.inspection import AS_GIVEN, AxisCheck, check_axes, describe_change
+from nccflow.io import CORRECTED_MASK, FRAMES, MASK, frame_matrix, map_suffix
 from nccflow.report._methods import FA, TENSOR_FITS
 from nccflow.report._results import Results
 from nccflow.report._slices import HEAT, Scale, View

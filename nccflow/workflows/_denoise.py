@@ -2,8 +2,7 @@
 
 from nipype import Workflow
 
-from nccflow.interfaces import BrainMask, EstimateNoise, NCCDenoise
-from nccflow.interfaces._prepare import PrepareSeries
+from nccflow.interfaces import BrainMask, EstimateNoise, NCCDenoise, PrepareSeries
 from nccflow.workflows._nodes import NOISE, SERIES, collect_files, make_node, make_ports, same
 
 INPUTS = (*SERIES, "mask_file", *NOISE, "noise_file", "phase_file", "out_prefix")

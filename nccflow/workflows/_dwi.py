@@ -5,9 +5,7 @@ from collections.abc import Sequence
 from nipype import Node, Workflow
 
 from nccflow._errors import InputError
-from nccflow.interfaces._mask import CorrectedMask
-from nccflow.interfaces._prepare import ReceiveCorrected
-from nccflow.interfaces._report import SeriesReport
+from nccflow.interfaces import CorrectedMask, ReceiveCorrected, SeriesReport
 from nccflow.workflows._denoise import (
     CHECK_OUTPUTS,
     INPUTS,

@@ -7,20 +7,16 @@ from typing import Any
 from nipype import Node, Workflow
 
 from nccflow._errors import InputError, check_choice
-from nccflow.interfaces._recon import BY_METHOD, MAGNITUDE
-from nccflow.interfaces._report import ReconReport
-from nccflow.io._arrays import bart_pair, kind_of
-from nccflow.io._files import PathLike
-from nccflow.io._gradients import find_gradients
-from nccflow.io._names import MASK, map_suffix, stem_of
-from nccflow.io._sidecars import read_sidecar
-from nccflow.recon._methods import resolve_options
+from nccflow.interfaces import BY_METHOD, MAGNITUDE, ReconReport
+from nccflow.io import MASK, PathLike, find_gradients, map_suffix, read_sidecar, stem_of
+from nccflow.rawdata import bart_pair, kind_of
+from nccflow.recon import resolve_options
 from nccflow.workflows._fits import TENSOR_MAPS, init_dti_wf
 from nccflow.workflows._nodes import SERIES, collect_files, make_node, make_ports, same
 from nccflow.workflows._series import _fingerprint, with_publishing
 
 FILES = (*SERIES, "sampling_file", "trajectory_file", "coil_maps_file", "noise_file")
-INPUTS = (*FILES, "axes", "shape", "trajectory_units", "voxel_size", "sigma", "out_prefix")
+KSPACE_INPUTS = (*FILES, "axes", "shape", "trajectory_units", "voxel_size", "sigma", "out_prefix")
 _IMAGES = ("out_file", "phase_file", "out_bval", "out_bvec")
 _IN, _OUT = "inputnode.", "outputnode."
 
@@ -71,7 +67,7 @@ def init_recon_wf(
     chosen = {"weight": weight, **(options or {})}
     resolve_options(method, chosen, 2)
     outputs = (*_IMAGES, "out_prefix")
-    inputnode = make_ports("inputnode", INPUTS)
+    inputnode = make_ports("inputnode", KSPACE_INPUTS)
     outputnode = make_ports("outputnode", (*outputs, "report_file", "out_files"))
     recon = make_node(
         BY_METHOD[method],
@@ -85,7 +81,7 @@ def init_recon_wf(
 
     workflow = Workflow(name)
     workflow.connect([
-        (inputnode, recon, same(INPUTS)),
+        (inputnode, recon, same(KSPACE_INPUTS)),
         (recon, outputnode, same(outputs)),
     ])  # fmt: skip
     page = _add_report(workflow, inputnode, b0_thres, bvec_norm) if report else None
@@ -134,7 +130,7 @@ def init_kspace_dwi_wf(
         )
     shared: dict = {"b0_thres": b0_thres, "compress": compress, "num_threads": num_threads}
     maps = ("tensor_file", *TENSOR_MAPS, "mask_file")
-    inputnode = make_ports("inputnode", (*INPUTS, "mask_file"))
+    inputnode = make_ports("inputnode", (*KSPACE_INPUTS, "mask_file"))
     outputnode = make_ports("outputnode", (*_IMAGES, *maps, "report_file", "out_files"))
     recon_wf = init_recon_wf(
         method=method, weight=weight, options=options, bvec_norm=bvec_norm, report=False, **shared
@@ -144,7 +140,7 @@ def init_kspace_dwi_wf(
 
     workflow = Workflow(name)
     workflow.connect([
-        (inputnode, recon_wf, same(INPUTS, target=_IN)),
+        (inputnode, recon_wf, same(KSPACE_INPUTS, target=_IN)),
         (inputnode, dti_wf, same(["mask_file"], target=_IN)),
         (recon_wf, dti_wf, [(f"{_OUT}out_{x}", f"{_IN}in_{x}") for x in ("file", "bval", "bvec")]),
         (recon_wf, dti_wf, same(["out_prefix"], _OUT, _IN)),
@@ -159,7 +155,7 @@ def init_kspace_dwi_wf(
 
 def _add_report(workflow: Workflow, inputnode: Node, b0_thres: float, bvec_norm: str) -> Node:
     page = make_node(ReconReport, "report", b0_thres=b0_thres, bvec_norm=bvec_norm, num_threads=1)
-    workflow.connect([(inputnode, page, same(INPUTS))])
+    workflow.connect([(inputnode, page, same(KSPACE_INPUTS))])
     return page
 
 

@@ -15,7 +15,7 @@ from nipype.utils.ram_estimator import RamEstimator
 
 from nccflow._errors import DataWarning, InputError
 from nccflow._parallel import resolve_threads
-from nccflow.io._images import open_image
+from nccflow.io import open_image
 
 BASE_GB = 0.45  # Python, the libraries, and numba while it compiles.
 _THREAD_GB = 0.02
@@ -89,7 +89,7 @@ def _series_gb(costs: list[_Cost], inputs: Mapping[str, Any]) -> float:
 
 
 def _recon_gb(per_pixel: float, inputs: Mapping[str, Any]) -> float:
-    from nccflow.io._kspace_size import peek_kspace
+    from nccflow.rawdata import peek_kspace
 
     coils, points, images = peek_kspace(inputs["in_file"], inputs.get("axes"), inputs.get("shape"))
     threads = resolve_threads(inputs.get("num_threads"))

@@ -14,7 +14,7 @@ from nipype.pipeline.engine.utils import topological_sort
 from nipype.pipeline.plugins.base import DistributedPluginBase
 
 from nccflow._errors import InputError
-from nccflow.interfaces._base import Interface
+from nccflow.interfaces import Interface
 from nccflow.workflows._multiproc import GuardedMultiProcPlugin
 from nccflow.workflows._resources import MemoryEstimator
 from nccflow.workflows._slurm import RequestingSLURMPlugin

@@ -10,17 +10,24 @@ from isal import isal_zlib
 from nipype import Workflow
 
 from nccflow._errors import DataWarning, InputError
-from nccflow.interfaces._publish import Publish
-from nccflow.io._files import PathLike, is_among, read_blocks
-from nccflow.io._gradients import find_gradients
-from nccflow.io._images import open_image
-from nccflow.io._names import DENOISED, MASK, stem_of
-from nccflow.io._responses import read_response
-from nccflow.io._series import Series, open_series
-from nccflow.io._sidecars import read_sidecar
+from nccflow.interfaces import Publish
+from nccflow.io import (
+    DENOISED,
+    MASK,
+    PathLike,
+    Series,
+    find_gradients,
+    is_among,
+    open_image,
+    open_series,
+    read_blocks,
+    read_response,
+    read_sidecar,
+    stem_of,
+)
 from nccflow.models import TensorModel
-from nccflow.models._csd import default_shell
-from nccflow.models._shells import fittable_shells, select_shell
+from nccflow.models.csd import default_shell
+from nccflow.models.sh import fittable_shells, select_shell
 from nccflow.workflows._dwi import init_dwi_wf
 from nccflow.workflows._nodes import make_node
 

@@ -24,7 +24,7 @@ from nipype import Node
 from nipype.pipeline.plugins import SLURMPlugin
 
 from nccflow._errors import InputError
-from nccflow.io._files import atomic_write, explain_write_errors, write_text
+from nccflow.io import atomic_write, explain_write_errors, write_text
 
 _JOB = "import sys; from nccflow.workflows._slurm import run_job; sys.exit(run_job(sys.argv[1]))"
 _NODE, _OUTCOME, _LOG = "node.pickle", "outcome.txt", "slurm.log"

@@ -22,10 +22,14 @@ from nipype.utils.profiler import get_system_total_memory_gb
 import nccflow
 from nccflow._errors import DataWarning, InputError
 from nccflow._parallel import resolve_threads
-from nccflow.io._bids import BIDSSeries, link_with_sidecar
-from nccflow.io._files import explain_write_errors
-from nccflow.io._logbook import Logbook
-from nccflow.io._series import Series, open_series
+from nccflow.io import (
+    BIDSSeries,
+    Logbook,
+    Series,
+    explain_write_errors,
+    link_with_sidecar,
+    open_series,
+)
 from nccflow.workflows._nodes import _keeping_files
 from nccflow.workflows._resources import pipeline_gb
 from nccflow.workflows._runner import WorkerKilledError, run_workflow
@@ -96,7 +100,7 @@ class _Job:
         )
 
     def run(self, num_threads: int) -> None:
-        from nccflow.report._quality import describe_protocol, measure_quality
+        from nccflow.report import describe_protocol, measure_quality
 
         study, folder = self.study, self.study.work_dir / self.name
         sources = {

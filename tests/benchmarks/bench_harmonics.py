@@ -12,8 +12,8 @@ from nccflow import NoiseModel, SphHarmModel, denoise
 from nccflow.interfaces import FitSH
 from nccflow.io import convert_sh, read_response
 from nccflow.models import estimate_response
-from nccflow.models._response import zonal_matrix
-from nccflow.models._sh_basis import orders, sh_matrix
+from nccflow.models.csd._response import zonal_matrix
+from nccflow.models.sh._basis import orders, sh_matrix
 from nccflow.simulate import add_noise, make_phantom
 from nccflow.simulate._phantom import _bundle
 from tests.benchmarks.harness import THREADS, require, run, table, target, timed

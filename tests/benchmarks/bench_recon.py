@@ -12,8 +12,8 @@ from scipy import fft, ndimage
 from nccflow import TensorModel, denoise, reconstruct
 from nccflow._masking import brain_mask
 from nccflow.io import read_kspace
-from nccflow.io._arrays import read_cfl
 from nccflow.metrics import fsim, snr, ssim
+from nccflow.rawdata._arrays import read_cfl
 from nccflow.recon import reconstruct_series
 from nccflow.recon._geman_yang import FORMS, geman_yang
 from nccflow.recon._operators import Cartesian, Sense

@@ -4,7 +4,7 @@ from dipy.reconst.dti import lower_triangular
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nccflow.models._eigen import eigensystem
+from nccflow.models.tensor._eigen import eigensystem
 from tests.tensors import turned
 
 

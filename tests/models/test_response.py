@@ -4,8 +4,8 @@ from dipy.data import default_sphere
 from dipy.reconst.csdeconv import AxSymShResponse, ConstrainedSphericalDeconvModel
 
 from nccflow import DataWarning, InputError, NoiseModel
-from nccflow.models import Response, _csd, estimate_response, find_peaks, fit_csd
-from nccflow.models._response import UNIT, zonal_matrix
+from nccflow.models import Response, estimate_response, find_peaks, fit_csd
+from nccflow.models.csd._response import UNIT, zonal_matrix
 from nccflow.simulate import add_noise, make_phantom, spiral_directions
 from tests.fibres import AXIAL, RADIAL, crossing, degrees_between, fibre, random_axes, scheme
 
@@ -134,7 +134,7 @@ def test_rows_without_b_values_follow_the_series():
 
 def test_refusals(monkeypatch):
     full, signal, single = true_response(), 1000 * crossing(GTAB, 90), scheme((3000, 45))
-    monkeypatch.setattr(_csd, "find_spec", lambda name: None)
+    monkeypatch.setattr("nccflow.models.csd._fit.find_spec", lambda name: None)
     for call, message in [
         (lambda: fit_csd(signal, GTAB, full), r"nccflow\[msmt\]"),
         (lambda: fit_csd(signal[:46], single, full), "three b-values"),

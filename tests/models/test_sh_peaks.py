@@ -10,7 +10,7 @@ from dipy.tracking.tracker import deterministic_tracking, eudx_tracking
 
 from nccflow import InputError, NoiseModel, SphHarmModel
 from nccflow.models import find_peaks
-from nccflow.models._sh_basis import orders, sh_matrix
+from nccflow.models.sh._basis import orders, sh_matrix
 from nccflow.simulate import add_noise
 from tests.fibres import crossing, degrees_between, fibre, random_axes, scheme, unit
 

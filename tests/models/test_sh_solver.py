@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from scipy import optimize, special
 
 from nccflow import NoiseModel, SphHarmModel
-from nccflow.models._sh_basis import orders, sh_matrix
-from nccflow.models._sh_model import maximise_likelihood
-from nccflow.models._sh_solver import find_modes, solve_nonnegative
+from nccflow.models.sh._basis import orders, sh_matrix
+from nccflow.models.sh._model import maximise_likelihood
+from nccflow.models.sh._solver import find_modes, solve_nonnegative
 from nccflow.ncc._likelihood import data_cost
 from nccflow.simulate import add_noise, spiral_directions
 from tests.fibres import fibre, random_axes, scheme

@@ -13,7 +13,7 @@ from scipy import optimize
 
 from nccflow import DataWarning, InputError, NoiseModel, TensorModel, read_gradients
 from nccflow.models import TensorFlag
-from nccflow.models._tensor import FIT_METHODS
+from nccflow.models.tensor._model import FIT_METHODS
 from nccflow.ncc import log_density
 from nccflow.simulate import add_noise
 from tests.tensors import (

@@ -3,7 +3,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from nccflow import TensorModel
-from nccflow.models._tensor_objective import COST, HESSIAN, Problem, evaluate
+from nccflow.models.tensor._objective import COST, HESSIAN, Problem, evaluate
 from tests.tensors import table
 
 DESIGN = TensorModel(table((1000, 12), (2000, 9)), max_diffusivity=4e-4)._design

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from nccflow.recon import _fourier
+from nccflow import _fourier
 from nccflow.recon._graph import local_graph, patch_graph
 from nccflow.recon._operators import Cartesian, NonCartesian, Sense
 from nccflow.recon._problem import Problem

@@ -5,7 +5,7 @@ from nipype import Node, Workflow
 
 from nccflow.interfaces import BrainMask
 from nccflow.io import read_kspace
-from nccflow.io._kspace_size import peek_kspace
+from nccflow.rawdata._size import peek_kspace
 from nccflow.workflows import init_dwi_wf, init_kspace_dwi_wf, run_workflow
 from nccflow.workflows._resources import BASE_GB, pipeline_gb
 from tests.kspace_files import lines_of, noise, write_cfl, write_ismrmrd

@@ -14,12 +14,10 @@ from nccflow._errors import InputError, warn
 from nccflow._gradients import count_directions, shells, usable_volumes
 from nccflow._parallel import map_chunks, serial_blas
 from nccflow._voxels import Voxels
-from nccflow.models._response import Response, zonal_matrix
-from nccflow.models._sh_basis import DEFAULT_ORDER, check_order
-from nccflow.models._shells import check_volumes, weighted_shells
-from nccflow.models._tensor import TensorModel
-from nccflow.ncc._mm import Estimate, majorize_minimize
-from nccflow.ncc._model import NoiseModel, check_noise
+from nccflow.models.csd._response import Response, zonal_matrix
+from nccflow.models.sh import DEFAULT_ORDER, check_order, check_volumes, weighted_shells
+from nccflow.models.tensor import TensorModel
+from nccflow.ncc import Estimate, NoiseModel, check_noise, majorize_minimize
 
 _MOST_VOXELS = 500  # Of one tissue.
 _RIM = 3  # Voxels at the edge of a mask, where motion and fat pass for anisotropy.

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from nccflow._errors import InputError, warn
 from nccflow._gradients import shells
 from nccflow._voxels import Voxels
-from nccflow.models._sh_basis import supported_order
+from nccflow.models.sh._basis import supported_order
 
 
 def check_volumes(voxels: Voxels, gtab: GradientTable) -> None:

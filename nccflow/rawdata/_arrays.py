@@ -12,9 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nccflow._errors import InputError
-from nccflow.io._files import PathLike, reading
-from nccflow.io._images import MAX_VALUES, Grid, _explain_damage, _read_grid
-from nccflow.io._text import read_text
+from nccflow.io import MAX_VALUES, Grid, PathLike, explain_damage, read_grid, read_text, reading
 
 BART_DIMENSIONS = 16
 
@@ -92,7 +90,7 @@ def _explain_numpy(path: PathLike) -> Iterator[None]:
 def read_nifti(path: PathLike) -> tuple[NDArray, Grid]:
     """Read a NIfTI file with any number of axes."""
     path = Path(path)
-    with reading(path), _explain_damage(path):
+    with reading(path), explain_damage(path):
         image = nib.load(path, mmap=False)
         capacity = path.stat().st_size * (1032 if path.suffix.lower() == ".gz" else 1)
         if not isinstance(image, nib.Nifti1Image):
@@ -101,4 +99,4 @@ def read_nifti(path: PathLike) -> tuple[NDArray, Grid]:
         if count > MAX_VALUES or count * image.get_data_dtype().itemsize > capacity:
             raise EOFError
         values = np.asarray(image.dataobj)
-    return values, _read_grid(path, image, (*image.shape, 1, 1)[:3])
+    return values, read_grid(path, image, (*image.shape, 1, 1)[:3])

@@ -10,11 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nccflow._errors import InputError, warn
-from nccflow.io._acquisition import KSpace
-from nccflow.io._arrays import kind_of, read_cfl, read_nifti, read_numpy
-from nccflow.io._files import PathLike
-from nccflow.io._frames import is_valid_affine
-from nccflow.io._gradients import find_gradients, read_gradients
+from nccflow.io import PathLike, find_gradients, is_valid_affine, read_gradients
+from nccflow.rawdata._acquisition import KSpace
+from nccflow.rawdata._arrays import kind_of, read_cfl, read_nifti, read_numpy
 
 _ORDER = "cxyzsv"  # Coils, up to three encoded axes, slices and volumes.
 _NUMPY_AXES = {2: "xy", 3: "cxy", 4: "cxyz", 5: "cxysv", 6: "cxyzsv"}
@@ -68,7 +66,7 @@ def read_kspace(
                 f"{path} describes its own sampling and geometry; "
                 "leave out sampling, trajectory, shape and voxel size."
             )
-        from nccflow.io._ismrmrd import read_ismrmrd
+        from nccflow.rawdata._ismrmrd import read_ismrmrd
 
         kspace = read_ismrmrd(path, b0_threshold, has_table=bool(tables))
         if coil_maps is not None:

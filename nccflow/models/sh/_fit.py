@@ -14,15 +14,15 @@ from nccflow._errors import InputError
 from nccflow._gradients import shells
 from nccflow._parallel import map_chunks
 from nccflow._voxels import Voxels
-from nccflow.models._sh_basis import funk_radon, sh_matrix
-from nccflow.models._sh_peaks import find_peaks
+from nccflow.models.sh._basis import funk_radon, sh_matrix
+from nccflow.models.sh._peaks import find_peaks
 
 if TYPE_CHECKING:
     from dipy.core.gradients import GradientTable
     from dipy.core.sphere import Sphere
     from dipy.direction import PeaksAndMetrics
 
-    from nccflow.models._sh_model import SphHarmModel
+    from nccflow.models.sh._model import SphHarmModel
 
 _CHUNK = 2048
 _FASTEST_DIFFUSION = 3.5e-3  # mm²/s: a little above free water at body temperature.

@@ -8,7 +8,7 @@ unweighted fits have w = 1 / var, which leaves H⁻¹ (Koay et al. 2007, 2008).
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow.models._tensor_objective import COLUMN, ROW, with_products
+from nccflow.models.tensor._objective import COLUMN, ROW, with_products
 
 _LEAST_PIVOT = 1e-12  # Keeps the Hessian invertible where some signals have decayed to nothing.
 

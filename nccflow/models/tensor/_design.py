@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from nccflow import _gradients
 from nccflow._errors import InputError
-from nccflow.models._tensor_objective import COLUMN, ROW, with_products
+from nccflow.models.tensor._objective import COLUMN, ROW, with_products
 
 _WORST_CONDITION = 1e4
 

@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from nccflow._errors import InputError
 from nccflow._parallel import map_chunks
-from nccflow.models._tensor_uncertainty import cone_angle, propagate
+from nccflow.models.tensor._uncertainty import cone_angle, propagate
 
 if TYPE_CHECKING:
-    from nccflow.models._tensor import TensorModel
+    from nccflow.models.tensor._model import TensorModel
 
 RECORD = np.dtype(
     [(name, "f8") for name in ("s0", "residual_variance", "reduced_chi_square", "sigma", "n_coils")]

@@ -11,7 +11,7 @@ Each voxel is scored at that weight. Air has no information, and so no say.
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow.models._sh_solver import Modes
+from nccflow.models.sh._solver import Modes
 
 _STEP = np.log(2) / 3
 _GRID = np.exp(_STEP * np.arange(-72, 25))  # In units of the weight that halves the smoothest mode.

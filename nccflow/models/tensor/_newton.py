@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nccflow._jit import kernel
-from nccflow.models._eigen import eigensystem
-from nccflow.models._tensor_objective import (
+from nccflow.models.tensor._eigen import eigensystem
+from nccflow.models.tensor._objective import (
     COST,
     HESSIAN,
     LANES,

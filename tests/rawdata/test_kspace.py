@@ -5,8 +5,8 @@ import pytest
 
 from nccflow import DataWarning, InputError
 from nccflow.io import read_kspace
-from nccflow.io._arrays import read_cfl
 from nccflow.metrics import snr
+from nccflow.rawdata._arrays import read_cfl
 from nccflow.recon import reconstruct_series
 from nccflow.simulate import make_coil_maps, radial_trajectory
 from tests.kspace_files import blobs, fourier, noise, write_cfl

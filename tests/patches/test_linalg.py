@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nccflow.noise._linalg import Spectrum, gauss_jordan, padded_length
-from nccflow.noise._patches import gram, optimal_gains, patch_shape, shrink
+from nccflow.patches._linalg import Spectrum, gauss_jordan, padded_length
+from nccflow.patches._patches import gram, optimal_gains, patch_shape, shrink
 
 
 def assert_eigensystem(matrices):

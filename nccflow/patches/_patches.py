@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nccflow._jit import helper, kernel
-from nccflow.noise._linalg import Spectrum
+from nccflow.patches._linalg import Spectrum
 
 Shape = tuple[int, ...]
 Bar = tuple[slice, slice, slice]

@@ -11,10 +11,10 @@ import nibabel as nib
 import numpy as np
 
 from nccflow._errors import InputError
-from nccflow.io._arrays import kind_of, read_bart_shape
-from nccflow.io._images import _explain_damage
-from nccflow.io._ismrmrd_header import parse_header
-from nccflow.io._kspace import _BART_AXES, _NIFTI_AXES, _NUMPY_AXES
+from nccflow.io import explain_damage
+from nccflow.rawdata._arrays import kind_of, read_bart_shape
+from nccflow.rawdata._ismrmrd_header import parse_header
+from nccflow.rawdata._kspace import _BART_AXES, _NIFTI_AXES, _NUMPY_AXES
 
 
 class KSpaceSize(NamedTuple):
@@ -29,7 +29,7 @@ def peek_kspace(path: str, axes: str | None, shape: Sequence[int] | None) -> KSp
     """Size up a file that `read_kspace` would read with these arguments, without its samples."""
     kind = kind_of(path)
     try:
-        with _explain_damage(Path(path)):
+        with explain_damage(Path(path)):
             if kind == "ismrmrd":
                 return _peek_ismrmrd(path)
             if kind == "bart":

@@ -14,13 +14,12 @@ from nccflow._gradients import count_directions
 from nccflow._jit import kernel
 from nccflow._parallel import map_chunks, serial_blas
 from nccflow._voxels import Voxels
-from nccflow.models._sh_basis import check_order, n_coefficients, orders, sh_matrix, supported_order
-from nccflow.models._sh_fit import SphHarmFit
-from nccflow.models._sh_solver import find_modes, solve_nonnegative
-from nccflow.models._sh_weight import choose_weight, information_share
-from nccflow.models._shells import check_volumes, select_shell, subtable
-from nccflow.ncc._mm import Estimate, majorize_minimize
-from nccflow.ncc._model import NoiseModel, check_noise
+from nccflow.models.sh._basis import check_order, n_coefficients, orders, sh_matrix, supported_order
+from nccflow.models.sh._fit import SphHarmFit
+from nccflow.models.sh._shells import check_volumes, select_shell, subtable
+from nccflow.models.sh._solver import find_modes, solve_nonnegative
+from nccflow.models.sh._weight import choose_weight, information_share
+from nccflow.ncc import Estimate, NoiseModel, check_noise, majorize_minimize
 
 FIT_METHODS = ("auto", "ML", "gaussian", "squared")
 PENALTIES = ("laplace-beltrami", "identity")

@@ -10,13 +10,12 @@ from numpy.typing import ArrayLike, NDArray
 from nccflow._errors import InputError, check_choice, warn
 from nccflow._parallel import map_chunks, resolve_threads
 from nccflow._voxels import Voxels
-from nccflow.models._tensor_design import make_design, select_shells
-from nccflow.models._tensor_estimators import least_squares, maximum_likelihood, predict
-from nccflow.models._tensor_fit import RECORD, TensorFit
-from nccflow.models._tensor_newton import Solution
-from nccflow.models._tensor_quality import TensorFlag, screen, sum_ncc_residuals
-from nccflow.ncc._model import NoiseModel, check_noise
-from nccflow.ncc._moments import xi_tables
+from nccflow.models.tensor._design import make_design, select_shells
+from nccflow.models.tensor._estimators import least_squares, maximum_likelihood, predict
+from nccflow.models.tensor._fit import RECORD, TensorFit
+from nccflow.models.tensor._newton import Solution
+from nccflow.models.tensor._quality import TensorFlag, screen, sum_ncc_residuals
+from nccflow.ncc import NoiseModel, check_noise, xi_tables
 
 FIT_METHODS = ("LLS", "WLLS", "NLS", "CLLS", "CWLLS", "CNLS", "ML")
 DIPY_NAMES = {"OLS": "LLS", "WLS": "WLLS", "NLLS": "NLS"}

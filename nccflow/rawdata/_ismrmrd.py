@@ -11,11 +11,10 @@ from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
 from nccflow._errors import InputError, warn
-from nccflow.io._acquisition import KSpace, central
-from nccflow.io._files import PathLike, reading
-from nccflow.io._gradients import _build, _check_bvals, _unit_vectors, convert_frame
-from nccflow.io._ismrmrd_header import Encoding, Header, locate, parse_header
-from nccflow.recon._fourier import centred_fft, centred_ifft
+from nccflow._fourier import centred_fft, centred_ifft
+from nccflow.io import PathLike, build_table, check_bvals, convert_frame, reading, unit_vectors
+from nccflow.rawdata._acquisition import KSpace, central
+from nccflow.rawdata._ismrmrd_header import Encoding, Header, locate, parse_header
 
 _NOISE, _CALIBRATION, _ALSO_IMAGING, _REVERSED = 19, 20, 21, 22
 # Navigators, phase correction, feedback, dummy scans, the surface-coil scan, phase stabilisation.
@@ -197,9 +196,9 @@ def _gradient_table(
             "repair its header",
         )
     bvals, bvecs = header.bvals[entries], header.bvecs[entries]
-    _check_bvals(imaging.path, bvals, bvecs)
-    bvals, bvecs = _unit_vectors(imaging.path, bvals, bvecs, b0_threshold, "normalise")
-    return _build(bvals, bvecs, b0_threshold)
+    check_bvals(imaging.path, bvals, bvecs)
+    bvals, bvecs = unit_vectors(imaging.path, bvals, bvecs, b0_threshold, "normalise")
+    return build_table(bvals, bvecs, b0_threshold)
 
 
 def _places(readouts: _Readouts, slices: NDArray) -> NDArray[np.intp]:

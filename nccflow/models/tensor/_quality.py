@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nccflow._jit import kernel
-from nccflow.ncc._moments import xi_of_mean, xi_of_signal
+from nccflow.ncc import xi_of_mean, xi_of_signal
 
 _CEILINGS = (4095.0, 32767.0, 65535.0)  # Of the integers that scanners store.
 

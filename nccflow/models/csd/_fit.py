@@ -12,12 +12,18 @@ from nccflow._errors import InputError, warn
 from nccflow._gradients import count_directions, shells
 from nccflow._parallel import map_chunks, serial_blas
 from nccflow._voxels import Voxels
-from nccflow.models._response import UNIT, Response
-from nccflow.models._sh_basis import DEFAULT_ORDER, check_order, supported_order
-from nccflow.models._sh_model import SphHarmModel
-from nccflow.models._shells import check_volumes, select_shell, subtable, weighted_shells
-from nccflow.ncc._mm import overwrite_with_target
-from nccflow.ncc._model import NoiseModel, check_noise
+from nccflow.models.csd._response import UNIT, Response
+from nccflow.models.sh import (
+    DEFAULT_ORDER,
+    SphHarmModel,
+    check_order,
+    check_volumes,
+    select_shell,
+    subtable,
+    supported_order,
+    weighted_shells,
+)
+from nccflow.ncc import NoiseModel, check_noise, overwrite_with_target
 
 
 def fit_csd(

@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from nccflow._jit import kernel
 from nccflow._simd import exp, log
-from nccflow.models._eigen import eigensystem
-from nccflow.models._tensor_design import Design
-from nccflow.models._tensor_newton import Solution, constrain, minimize
-from nccflow.models._tensor_objective import COLUMN, ROW, Problem, beyond_wall, project, seven
-from nccflow.ncc._mm import Estimate, majorize_minimize
+from nccflow.models.tensor._design import Design
+from nccflow.models.tensor._eigen import eigensystem
+from nccflow.models.tensor._newton import Solution, constrain, minimize
+from nccflow.models.tensor._objective import COLUMN, ROW, Problem, beyond_wall, project, seven
+from nccflow.ncc import Estimate, majorize_minimize
 
 _WALL_WIDTH = 0.05  # Passing the limit by this share in one direction costs as much as 1 sigma.
 _CLOSE_FIT = 0.2  # The root mean square of the log signal's residuals.

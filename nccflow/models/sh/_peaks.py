@@ -17,7 +17,7 @@ from nccflow._errors import InputError
 from nccflow._jit import helper, kernel
 from nccflow._parallel import map_chunks
 from nccflow._voxels import Voxels
-from nccflow.models._sh_basis import order_of, quadrature, sh_matrix
+from nccflow.models.sh._basis import order_of, quadrature, sh_matrix
 
 _CHUNK = 256
 _LONGEST_STEP = 0.15  # Radians: the spacing of the mesh.

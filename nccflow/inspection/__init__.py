@@ -1,0 +1,3 @@
+"""Checks of what a series holds against what its gradient table claims."""
+
+from nccflow.inspection._coherence import AS_GIVEN, AxisCheck, check_axes, describe_change
