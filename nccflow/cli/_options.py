@@ -7,6 +7,8 @@ from typing import Any
 
 import click
 
+from nccflow._choices import PRIORS, TENSOR_METHODS
+
 _Decorator = Callable[[Callable], Callable]
 
 PATH = click.Path(path_type=Path, readable=False)  # The readers explain what is wrong with a file.
@@ -130,7 +132,7 @@ series = _group(
 )
 
 priors = _group(
-    _choice("--prior", "auto", "lowrank", "tv", help="Prior; auto goes by the number of volumes."),
+    _choice("--prior", *PRIORS, help="Prior; auto goes by the number of volumes."),
     click.option("--weight", type=Number(0), help="Prior's strength.  [default: from the data]"),
     click.option(
         "--patch-size",
@@ -162,7 +164,7 @@ fitting = _group(
 tensors = _group(
     _choice(
         "--fit-method",
-        *("auto", "LLS", "WLLS", "NLS", "CLLS", "CWLLS", "CNLS", "ML"),
+        *("auto", *TENSOR_METHODS),
         help="Tensor estimator; auto is CNLS after denoising and ML without.",
     ),
     click.option("--max-b", type=Number(0), help="Leave higher shells out of the tensor fit."),

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
+from nccflow._choices import PRIORS
 from nccflow._errors import NEGATIVE, InputError, check_choice, warn
 from nccflow._parallel import map_items, resolve_threads
 from nccflow.denoising._lowrank import denoise_lowrank
@@ -143,7 +144,7 @@ def denoise_with_diagnostics(
 
 def _check_options(prior: Any, method: Any, weight: Any, patch_size: Any) -> None:
     if not callable(prior):
-        check_choice("prior", prior, ("auto", "lowrank", "tv"))
+        check_choice("prior", prior, PRIORS)
     check_choice("method", method, ("mm", "gaussian", "squared"))
     if weight is not None and not (isinstance(weight, numbers.Real) and 0 < float(weight) < np.inf):
         raise InputError(f"weight must be a number above 0, not {weight!r}.")

@@ -24,10 +24,10 @@ from nipype.interfaces.base import BaseInterfaceInputSpec, File, SimpleInterface
 from numpy.typing import ArrayLike, NDArray
 
 import nccflow
+from nccflow._choices import NORM_RULES
 from nccflow._errors import DataWarning, InputError, warn
 from nccflow._parallel import limit_libraries, resolve_threads
 from nccflow.io import (
-    NORM_RULES,
     Grid,
     Series,
     beside,

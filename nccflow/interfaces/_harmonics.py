@@ -6,11 +6,12 @@ import numpy as np
 from nipype.interfaces.base import File, traits
 from numpy.typing import NDArray
 
+from nccflow._choices import HIGHEST_ORDER, SH_BASES
 from nccflow._voxels import as_mask
 from nccflow.interfaces._base import Interface
-from nccflow.io import FRAMES, SH_BASES, Series, convert_sh, frame_matrix
+from nccflow.io import FRAMES, Series, convert_sh, frame_matrix
 from nccflow.models import find_peaks
-from nccflow.models.sh import HIGHEST_ORDER, order_of
+from nccflow.models.sh import order_of
 from nccflow.ncc import NoiseModel
 
 

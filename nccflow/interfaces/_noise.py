@@ -4,6 +4,7 @@ import numpy as np
 from nipype.interfaces.base import File, OutputMultiObject, TraitedSpec, traits
 from numpy.typing import NDArray
 
+from nccflow._choices import PRIORS
 from nccflow._errors import InputError
 from nccflow.denoising import denoise_with_diagnostics
 from nccflow.interfaces._base import (
@@ -117,9 +118,7 @@ def _load_scan(path: str, series: Series) -> NDArray:
 
 
 class _NCCDenoiseInputSpec(_MeasurementInputSpec):
-    prior = traits.Enum(
-        "auto", "lowrank", "tv", usedefault=True, desc="the prior; auto goes by the series' length"
-    )
+    prior = traits.Enum(*PRIORS, usedefault=True, desc="the prior; auto goes by the series' length")
     method = traits.Enum(
         "mm",
         "gaussian",

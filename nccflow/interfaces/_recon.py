@@ -7,18 +7,12 @@ from typing import Any
 import numpy as np
 from nipype.interfaces.base import File, OutputMultiObject, TraitedSpec, traits
 
+from nccflow._choices import FORMS, NORM_RULES, PENALTIES, TRAJECTORY_UNITS
 from nccflow._errors import InputError
 from nccflow.interfaces._base import InputSpec, Interface, out_file_input
-from nccflow.io import NORM_RULES, Grid, find_gradients, stem_of
+from nccflow.io import Grid, find_gradients, stem_of
 from nccflow.rawdata import KSpace, bart_pair, read_kspace
-from nccflow.recon import (
-    ALGORITHMS,
-    FORMS,
-    PENALTIES,
-    TRAJECTORY_UNITS,
-    reconstruct_series,
-    resolve_options,
-)
+from nccflow.recon import ALGORITHMS, reconstruct_series, resolve_options
 
 MAGNITUDE = "part-mag_desc-recon_dwi"
 PHASE = "part-phase_desc-recon_dwi"

@@ -6,6 +6,7 @@ import numpy as np
 from nipype.interfaces.base import File, TraitedSpec, traits
 from numpy.typing import NDArray
 
+from nccflow._choices import MIN_COILS
 from nccflow._errors import InputError
 from nccflow._voxels import as_mask
 from nccflow.interfaces._base import Interface, NoiseInputSpec, out_file_input
@@ -20,7 +21,7 @@ from nccflow.io import (
 )
 from nccflow.models import TensorFit, TensorFlag, TensorModel
 from nccflow.models.tensor import DIPY_NAMES, FIT_METHODS, MAX_DIFFUSIVITY
-from nccflow.ncc import MIN_COILS, NoiseModel
+from nccflow.ncc import NoiseModel
 
 # For each output port: the parameter in the file's name, its units and its description.
 _MAPS = {

@@ -24,7 +24,6 @@ from nccflow.io._files import (
 )
 from nccflow.io._frames import FRAMES, frame_matrix, is_valid_affine
 from nccflow.io._gradients import (
-    NORM_RULES,
     build_table,
     check_bvals,
     convert_frame,
@@ -33,7 +32,7 @@ from nccflow.io._gradients import (
     unit_vectors,
     write_gradients,
 )
-from nccflow.io._harmonics import SH_BASES, convert_sh
+from nccflow.io._harmonics import convert_sh
 from nccflow.io._images import (
     MAX_VALUES,
     Grid,

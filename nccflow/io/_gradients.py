@@ -7,14 +7,13 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import ArrayLike, NDArray
 
+from nccflow._choices import B0_THRESHOLD, NORM_RULES
 from nccflow._errors import InputError, check_choice, warn
 from nccflow._gradients import count_directions, usable_volumes
 from nccflow.io._files import PathLike, write_text
 from nccflow.io._frames import frame_matrix
 from nccflow.io._names import beside
 from nccflow.io._text import format_table, read_table
-
-NORM_RULES = ("check", "normalise", "scale")
 
 _NORM_TOLERANCE = 0.02  # Wider than the rounding of a vector to two decimals.
 _NO_DIRECTION = 1e-4
@@ -26,7 +25,7 @@ def read_gradients(
     *,
     affine: ArrayLike | None = None,
     frame: str | None = None,
-    b0_threshold: float = 50,
+    b0_threshold: float = B0_THRESHOLD,
     bvec_norm: str = "check",
     n_volumes: int | None = None,
 ) -> GradientTable:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
+from nccflow._choices import B0_THRESHOLD
 from nccflow._errors import InputError
 from nccflow.io._files import PathLike, write_text
 from nccflow.io._text import format_table, read_table
@@ -95,7 +96,7 @@ def _read_tissue(path: PathLike) -> tuple[NDArray, NDArray | None, list[str]]:
                 "give a row for each shell."
             )
         # A scanner may report b=0 as 5 or 15.
-        if shells[0] <= 50:
+        if shells[0] <= B0_THRESHOLD:
             shells[0] = 0
         if (np.diff(shells) <= 0).any():
             raise InputError(f"The shells of {path} do not increase; sort its rows by b-value.")

@@ -8,6 +8,7 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
+from nccflow._choices import B0_THRESHOLD
 from nccflow._errors import NEGATIVE, InputError, warn
 from nccflow.io._files import PathLike
 from nccflow.io._gradients import convert_frame, find_gradients, read_gradients
@@ -75,7 +76,7 @@ def open_series(
     bvec: PathLike | None = None,
     grad: PathLike | None = None,
     mask: PathLike | None = None,
-    b0_threshold: float = 50,
+    b0_threshold: float = B0_THRESHOLD,
     bvec_norm: str = "check",
 ) -> Series:
     """Check a series against its gradient files, which are sought beside it, and its mask."""

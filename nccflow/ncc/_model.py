@@ -8,9 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
+from nccflow._choices import MIN_COILS
 from nccflow._errors import InputError, warn
-
-MIN_COILS = 0.5
 
 
 @dataclass(frozen=True, eq=False, init=False)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from nccflow._choices import B0_THRESHOLD
 from nccflow._errors import InputError, warn
 from nccflow.io import PathLike, find_gradients, is_valid_affine, read_gradients
 from nccflow.rawdata._acquisition import KSpace
@@ -36,7 +37,7 @@ def read_kspace(
     bval: PathLike | None = None,
     bvec: PathLike | None = None,
     grad: PathLike | None = None,
-    b0_threshold: float = 50,
+    b0_threshold: float = B0_THRESHOLD,
     bvec_norm: str = "check",
 ) -> KSpace:
     """Read ISMRMRD, BART, NumPy or complex NIfTI k-space.

@@ -1,9 +1,7 @@
 """Regularised reconstruction of images from undersampled, multi-coil k-space."""
 
-from nccflow.recon._arguments import TRAJECTORY_UNITS, sampling_mask, trajectory_points
-from nccflow.recon._geman_yang import FORMS
+from nccflow.recon._arguments import sampling_mask, trajectory_points
 from nccflow.recon._methods import resolve_options
-from nccflow.recon._penalties import PENALTIES
 from nccflow.recon._reconstruct import Reconstruction, reconstruct, reconstruct_series, restore
 from nccflow.recon._shrinkage import ALGORITHMS
 

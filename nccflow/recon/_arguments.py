@@ -5,9 +5,8 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from nccflow._choices import TRAJECTORY_UNITS
 from nccflow._errors import InputError, check_choice, warn
-
-TRAJECTORY_UNITS = ("auto", "cycles/fov", "cycles/pixel", "radians")
 
 _SLACK = 1.02  # Measured trajectories overshoot a little.
 

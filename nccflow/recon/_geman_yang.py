@@ -9,8 +9,6 @@ from nccflow._fourier import convolve, frequencies
 from nccflow._jit import helper, kernel
 from nccflow.recon._problem import Problem, inner
 
-FORMS = ("generalised", "exact", "circulant", "vectorial")
-
 # For the clique that joins opposite edges: whether the normal matrix has it, and whether J does.
 _WRAPS = {
     "generalised": (1.0, 0.0),

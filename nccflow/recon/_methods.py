@@ -7,10 +7,10 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from nccflow._choices import FORMS, PENALTIES
 from nccflow._errors import InputError, check_choice
 from nccflow.recon._bregman import nonlocal_tv, total_variation
-from nccflow.recon._geman_yang import FORMS, geman_yang
-from nccflow.recon._penalties import PENALTIES
+from nccflow.recon._geman_yang import geman_yang
 from nccflow.recon._problem import Problem
 from nccflow.recon._shrinkage import ALGORITHMS, nonlocal_shrinkage
 

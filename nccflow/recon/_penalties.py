@@ -6,8 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-PENALTIES = ("lp-thresholded", "l1-thresholded", "lp", "l1", "h1", "peyre", "erf")
-
 
 @dataclass(frozen=True)
 class Penalty:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from importlib.metadata import version
 from typing import Any
 
+from nccflow._choices import TENSOR_METHODS
 from nccflow._version import __version__
 from nccflow.inspection import AxisCheck
 from nccflow.io import CORRECTED, CORRECTED_MASK, DENOISED, MASK, map_suffix
@@ -12,15 +13,6 @@ from nccflow.report._results import Results
 
 SIGMA, FA = map_suffix("noise", "sigma"), map_suffix("tensor", "fa")
 
-TENSOR_FITS = {
-    "LLS": "linear least squares",
-    "WLLS": "weighted linear least squares",
-    "NLS": "nonlinear least squares",
-    "CLLS": "constrained linear least squares",
-    "CWLLS": "constrained weighted linear least squares",
-    "CNLS": "constrained nonlinear least squares",
-    "ML": "maximum likelihood under the non-central chi distribution",
-}
 RECONSTRUCTIONS = {
     "nltv": ("Non-local TV", "with a non-local total-variation prior (Gopi et al. 2013)"),
     "nls": ("Non-local shrinkage", "by non-local shrinkage of patches (Mohsin et al. 2015)"),
@@ -127,7 +119,7 @@ def _tensors(results: Results, check: AxisCheck | None) -> Iterator[str]:
     papers = f"Koay et al. 2006; {_MM}" if used["FitMethod"] == "ML" else "Koay et al. 2006"
     yield (
         f"Diffusion tensors were fitted to {used['Volumes']} volumes ({_b(used['Shells'])}) by "
-        f"{TENSOR_FITS[used['FitMethod']]} ({papers})."
+        f"{TENSOR_METHODS[used['FitMethod']]} ({papers})."
     )
     if map_suffix("tensor", "fastd") in results:
         yield "Their standard errors were found by error propagation (Koay et al. 2007)."

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from nccflow._choices import TENSOR_METHODS
 from nccflow.inspection import AS_GIVEN, AxisCheck, check_axes, describe_change
 from nccflow.io import CORRECTED_MASK, FRAMES, MASK, frame_matrix, map_suffix
-from nccflow.report._methods import FA, TENSOR_FITS
+from nccflow.report._methods import FA
 from nccflow.report._results import Results
 from nccflow.report._slices import HEAT, Scale, View
 
@@ -74,7 +75,7 @@ def tensor_section(
     flagged = results.sidecars[map_suffix("tensor", "flags")]["FlaggedVoxels"]
     shown = dict.fromkeys([*list(check.coherence)[:4], AS_GIVEN] if check.coherence else [])
     return {
-        "method": TENSOR_FITS[results.parameters(FA)["FitMethod"]],
+        "method": TENSOR_METHODS[results.parameters(FA)["FitMethod"]],
         "oriented": oriented,
         "colour": view.mosaic(colour, None, many=True),
         "maps": {name: view.mosaic(values, _MAPS[name][1]) for name, values in maps.items()},

@@ -2,6 +2,7 @@
 
 from nipype import Workflow
 
+from nccflow._choices import B0_THRESHOLD
 from nccflow.interfaces import BrainMask, EstimateNoise, NCCDenoise, PrepareSeries
 from nccflow.workflows._nodes import NOISE, SERIES, collect_files, make_node, make_ports, same
 
@@ -19,7 +20,7 @@ def init_denoise_wf(
     prior: str = "auto",
     weight: float | None = None,
     patch_size: int | None = None,
-    b0_thres: float = 50,
+    b0_thres: float = B0_THRESHOLD,
     bvec_norm: str = "check",
     allow_corrected: bool = False,
     compress: bool = True,

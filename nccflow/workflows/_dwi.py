@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from nipype import Node, Workflow
 
+from nccflow._choices import B0_THRESHOLD
 from nccflow._errors import InputError
 from nccflow.interfaces import CorrectedMask, ReceiveCorrected, SeriesReport
 from nccflow.workflows._denoise import (
@@ -46,7 +47,7 @@ def init_dwi_wf(
     smooth: float | None = None,
     multi_tissue: bool = False,
     response_files: Sequence[str] | None = None,
-    b0_thres: float = 50,
+    b0_thres: float = B0_THRESHOLD,
     bvec_norm: str = "check",
     allow_corrected: bool = False,
     compress: bool = True,

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from nipype import Node, Workflow
 
+from nccflow._choices import B0_THRESHOLD
 from nccflow._errors import InputError
 from nccflow.interfaces import BrainMask, EstimateResponse, FitCSD, FitSH, FitTensor
 from nccflow.workflows._nodes import NOISE, SERIES, collect_files, make_node, make_ports, same
@@ -25,7 +26,7 @@ def init_dti_wf(
     shells: Sequence[float] | None = None,
     max_b: float | None = None,
     auto_mask: bool = True,
-    b0_thres: float = 50,
+    b0_thres: float = B0_THRESHOLD,
     compress: bool = True,
     num_threads: int | None = None,
     name: str = "dti_wf",
@@ -93,7 +94,7 @@ def init_hardi_wf(
     smooth: float | None = None,
     shells: Sequence[float] | None = None,
     auto_mask: bool = True,
-    b0_thres: float = 50,
+    b0_thres: float = B0_THRESHOLD,
     compress: bool = True,
     num_threads: int | None = None,
     name: str = "hardi_wf",

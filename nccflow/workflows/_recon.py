@@ -6,6 +6,7 @@ from typing import Any
 
 from nipype import Node, Workflow
 
+from nccflow._choices import B0_THRESHOLD
 from nccflow._errors import InputError, check_choice
 from nccflow.interfaces import BY_METHOD, MAGNITUDE, ReconReport
 from nccflow.io import MASK, PathLike, find_gradients, map_suffix, read_sidecar, stem_of
@@ -26,7 +27,7 @@ def init_recon_wf(
     method: str = "nltv",
     weight: float | None = None,
     options: Mapping[str, Any] | None = None,
-    b0_thres: float = 50,
+    b0_thres: float = B0_THRESHOLD,
     bvec_norm: str = "check",
     report: bool = True,
     compress: bool = True,
@@ -97,7 +98,7 @@ def init_kspace_dwi_wf(
     fit_method: str = "auto",
     tensor_format: str = "fsl",
     max_b: float | None = None,
-    b0_thres: float = 50,
+    b0_thres: float = B0_THRESHOLD,
     bvec_norm: str = "check",
     report: bool = True,
     compress: bool = True,

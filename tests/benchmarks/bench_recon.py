@@ -10,14 +10,14 @@ from dipy.data import get_fnames
 from scipy import fft, ndimage
 
 from nccflow import TensorModel, denoise, reconstruct
+from nccflow._choices import FORMS, PENALTIES
 from nccflow._masking import brain_mask
 from nccflow.io import read_kspace
 from nccflow.metrics import fsim, snr, ssim
 from nccflow.rawdata._arrays import read_cfl
 from nccflow.recon import reconstruct_series
-from nccflow.recon._geman_yang import FORMS, geman_yang
+from nccflow.recon._geman_yang import geman_yang
 from nccflow.recon._operators import Cartesian, Sense
-from nccflow.recon._penalties import PENALTIES
 from nccflow.recon._problem import Problem
 from nccflow.recon._shrinkage import nonlocal_shrinkage
 from nccflow.simulate import line_mask, variable_density_mask

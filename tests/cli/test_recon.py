@@ -2,12 +2,10 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from nccflow._choices import FORMS, PENALTIES, TRAJECTORY_UNITS
 from nccflow.cli import main
 from nccflow.metrics import snr
-from nccflow.recon._arguments import TRAJECTORY_UNITS
-from nccflow.recon._geman_yang import FORMS
 from nccflow.recon._methods import METHODS
-from nccflow.recon._penalties import PENALTIES
 from nccflow.simulate import spiral_directions
 from tests.cli.test_commands import refuse, succeed
 from tests.kspace_files import (

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 from scipy import ndimage, optimize
 
+from nccflow._choices import FORMS, PENALTIES
 from nccflow.recon._bregman import SplitBregman, nonlocal_tv
-from nccflow.recon._geman_yang import FORMS, geman_yang
+from nccflow.recon._geman_yang import geman_yang
 from nccflow.recon._graph import patch_graph
 from nccflow.recon._operators import Cartesian, Sense
-from nccflow.recon._penalties import PENALTIES, Penalty
+from nccflow.recon._penalties import Penalty
 from nccflow.recon._problem import Problem
 from nccflow.recon._shrinkage import PatchPrior, Stage, nonlocal_shrinkage
 from nccflow.simulate import make_coil_maps, variable_density_mask

@@ -3,11 +3,11 @@ import pytest
 from scipy import ndimage
 
 from nccflow import DataWarning, InputError, reconstruct
+from nccflow._choices import PENALTIES
 from nccflow.metrics import relative_error, snr
 from nccflow.recon import reconstruct_series, restore
 from nccflow.recon._coils import whitening_matrix
 from nccflow.recon._operators import NonCartesian
-from nccflow.recon._penalties import PENALTIES
 from nccflow.simulate import (
     line_mask,
     make_coil_maps,

@@ -2,7 +2,6 @@
 
 from nccflow.models.sh._basis import (
     DEFAULT_ORDER,
-    HIGHEST_ORDER,
     check_order,
     order_of,
     rotation_matrix,

@@ -7,6 +7,7 @@ from dipy.core.gradients import GradientTable
 from dipy.reconst import dti
 from numpy.typing import ArrayLike, NDArray
 
+from nccflow._choices import TENSOR_METHODS
 from nccflow._errors import InputError, check_choice, warn
 from nccflow._parallel import map_chunks, resolve_threads
 from nccflow._voxels import Voxels
@@ -17,7 +18,7 @@ from nccflow.models.tensor._newton import Solution
 from nccflow.models.tensor._quality import TensorFlag, screen, sum_ncc_residuals
 from nccflow.ncc import NoiseModel, check_noise, xi_tables
 
-FIT_METHODS = ("LLS", "WLLS", "NLS", "CLLS", "CWLLS", "CNLS", "ML")
+FIT_METHODS = tuple(TENSOR_METHODS)
 DIPY_NAMES = {"OLS": "LLS", "WLS": "WLLS", "NLLS": "NLS"}
 MAX_DIFFUSIVITY = 3.5e-3
 

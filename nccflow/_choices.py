@@ -1,0 +1,25 @@
+"""The choices and limits that the numerics share with the flags, which cannot wait for NumPy."""
+
+B0_THRESHOLD = 50  # DIPY's: scanners label their b=0 images with up to this, in s/mm².
+NORM_RULES = ("check", "normalise", "scale")
+
+MIN_COILS = 0.5  # One real channel.
+PRIORS = ("auto", "lowrank", "tv")
+
+# Each tensor estimator, with the words that the report has for it.
+TENSOR_METHODS = {
+    "LLS": "linear least squares",
+    "WLLS": "weighted linear least squares",
+    "NLS": "nonlinear least squares",
+    "CLLS": "constrained linear least squares",
+    "CWLLS": "constrained weighted linear least squares",
+    "CNLS": "constrained nonlinear least squares",
+    "ML": "maximum likelihood under the non-central chi distribution",
+}
+
+HIGHEST_ORDER = 16
+SH_BASES = {"descoteaux": "voxel", "mrtrix": "world"}  # Each with its frame.
+
+TRAJECTORY_UNITS = ("auto", "cycles/fov", "cycles/pixel", "radians")
+PENALTIES = ("lp-thresholded", "l1-thresholded", "lp", "l1", "h1", "peyre", "erf")
+FORMS = ("generalised", "exact", "circulant", "vectorial")
