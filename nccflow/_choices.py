@@ -15,6 +15,7 @@ TENSOR_METHODS = {
     "CWLLS": "constrained weighted linear least squares",
     "CNLS": "constrained nonlinear least squares",
     "ML": "maximum likelihood under the non-central chi distribution",
+    "PML": "penalised maximum likelihood under the non-central chi distribution",
 }
 
 HIGHEST_ORDER = 16

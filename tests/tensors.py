@@ -35,6 +35,14 @@ def turned(evals, count=None, seed=0):
     return (axes * np.asarray(evals)[..., None, :]) @ np.swapaxes(axes, -1, -2)
 
 
+def tissue_evals(count, seed=0):
+    """Return prolate eigenvalues like a brain's: FA averages 0.3, and a fifth is above 0.45."""
+    rng = np.random.default_rng(seed)
+    fa, md = 0.95 * rng.beta(1.6, 3.6, count), rng.uniform(0.6e-3, 1e-3, count)
+    stretch = fa / np.sqrt(3 - 2 * fa**2)
+    return md[:, None] * (1 + np.outer(stretch, [2, -1, -1]))
+
+
 def signal_of(tensors, gtab):
     adc = np.einsum("...ij,mi,mj->...m", tensors, gtab.bvecs, gtab.bvecs)
     return S0 * np.exp(-gtab.bvals * adc)

@@ -151,7 +151,7 @@ fitting = _group(
     click.option(
         "--no-denoise",
         is_flag=True,
-        help="Fit the raw magnitudes by maximum likelihood, instead of denoising first.",
+        help="Fit the raw magnitudes by their likelihood, instead of denoising first.",
     ),
     click.option(
         "--already-denoised",
@@ -165,7 +165,7 @@ tensors = _group(
     _choice(
         "--fit-method",
         *("auto", *TENSOR_METHODS),
-        help="Tensor estimator; auto is CNLS after denoising and ML without.",
+        help="Tensor estimator; auto is CNLS after denoising and PML without.",
     ),
     click.option("--max-b", type=Number(0), help="Leave higher shells out of the tensor fit."),
     _choice(

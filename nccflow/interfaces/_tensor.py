@@ -20,7 +20,7 @@ from nccflow.io import (
     map_suffix,
 )
 from nccflow.models import TensorFit, TensorFlag, TensorModel
-from nccflow.models.tensor import DIPY_NAMES, FIT_METHODS, MAX_DIFFUSIVITY
+from nccflow.models.tensor import DIPY_NAMES, FIT_METHODS, LIKELIHOOD_FITS, MAX_DIFFUSIVITY
 from nccflow.ncc import NoiseModel
 
 # For each output port: the parameter in the file's name, its units and its description.
@@ -50,7 +50,7 @@ class _FitTensorInputSpec(NoiseInputSpec):
         *FIT_METHODS,
         *DIPY_NAMES,
         usedefault=True,
-        desc="estimator; auto is ML for raw data with sigma, else CNLS",
+        desc="estimator; auto is PML for raw data with sigma, else CNLS",
     )
     shells = traits.List(
         traits.Range(low=0.0), minlen=1, desc="b-values to fit beside b=0 (default: all)"
@@ -64,7 +64,7 @@ class _FitTensorInputSpec(NoiseInputSpec):
         value=MAX_DIFFUSIVITY,
         exclude_low=True,
         usedefault=True,
-        desc="physical limit in mm²/s, which bounds ML and raises a flag in every fit",
+        desc="physical limit in mm²/s, which bounds ML and PML, and raises a flag in every fit",
     )
     tensor_format = traits.Enum(
         "dipy",
@@ -119,7 +119,7 @@ class _Region:
 class FitTensor(Interface):
     """Fit diffusion tensors (Koay et al. 2006), and map their metrics and uncertainties.
 
-    Raw data with `sigma` gets the maximum-likelihood fit, which removes the noise floor. Denoised
+    Raw data with `sigma` gets the penalised likelihood fit, which removes the noise floor. Denoised
     data has none left, and gets constrained nonlinear least squares. The ports of Nipype's
     `dipy.DTI` are all here. See `nccflow.TensorModel`.
 
@@ -136,11 +136,11 @@ class FitTensor(Interface):
         is_raw = series.is_raw or self.inputs.allow_corrected
         method = self.inputs.fit_method
         if method == "auto":
-            method = "ML" if is_raw and noise is not None else "CNLS"
-        if method == "ML":
+            method = "PML" if is_raw and noise is not None else "CNLS"
+        if method in LIKELIHOOD_FITS:
             self._require_raw(series, "a likelihood fit")
             if noise is None:
-                raise InputError("The ML fit needs the noise; give sigma, or choose CNLS.")
+                raise InputError(f"The {method} fit needs the noise; give sigma, or choose CNLS.")
         model = TensorModel(
             series.gradients("fsl"),
             method,

@@ -8,6 +8,7 @@ from nccflow._choices import TENSOR_METHODS
 from nccflow._version import __version__
 from nccflow.inspection import AxisCheck
 from nccflow.io import CORRECTED, CORRECTED_MASK, DENOISED, MASK, map_suffix
+from nccflow.models.tensor import LIKELIHOOD_FITS
 from nccflow.report._page import number
 from nccflow.report._results import Results
 
@@ -116,11 +117,17 @@ def _tensors(results: Results, check: AxisCheck | None) -> Iterator[str]:
     if FA not in results:
         return
     used = results.parameters(FA)
-    papers = f"Koay et al. 2006; {_MM}" if used["FitMethod"] == "ML" else "Koay et al. 2006"
+    likelihood = used["FitMethod"] in LIKELIHOOD_FITS
+    papers = f"Koay et al. 2006; {_MM}" if likelihood else "Koay et al. 2006"
     yield (
         f"Diffusion tensors were fitted to {used['Volumes']} volumes ({_b(used['Shells'])}) by "
         f"{TENSOR_METHODS[used['FitMethod']]} ({papers})."
     )
+    if used["FitMethod"] == "PML":
+        yield (
+            "The penalty reduced the bias of the noise floor (after Firth 1993) and shrank the "
+            "anisotropy that noise could explain (after Stein 1981), in each voxel separately."
+        )
     if map_suffix("tensor", "fastd") in results:
         yield "Their standard errors were found by error propagation (Koay et al. 2007)."
     if check is not None and check.verdict == "confirmed":

@@ -6,6 +6,8 @@ REFERENCES = {
     "for convex problems with applications to imaging. J Math Imaging Vis 40:120-145.",
     "Descoteaux et al. 2007": "Descoteaux M, Angelino E, Fitzgibbons S, Deriche R (2007). "
     "Regularized, fast, and robust analytical Q-ball imaging. Magn Reson Med 58:497-510.",
+    "Firth 1993": "Firth D (1993). Bias reduction of maximum likelihood estimates. Biometrika "
+    "80:27-38.",
     "Garyfallidis et al. 2014": "Garyfallidis E, Brett M, Amirbekian B, et al. (2014). Dipy, a "
     "library for the analysis of diffusion MRI data. Front Neuroinform 8:8.",
     "Gavish and Donoho 2017": "Gavish M, Donoho DL (2017). Optimal shrinkage of singular values. "
@@ -36,6 +38,8 @@ REFERENCES = {
     "Schilling et al. 2019": "Schilling KG, Yeh FC, Nath V, et al. (2019). A fiber coherence "
     "index for quality control of B-table orientation in diffusion MRI scans. Magn Reson Imaging "
     "58:82-89.",
+    "Stein 1981": "Stein CM (1981). Estimation of the mean of a multivariate normal distribution. "
+    "Ann Stat 9:1135-1151.",
     "Tournier et al. 2007": "Tournier JD, Calamante F, Connelly A (2007). Robust determination of "
     "the fibre orientation distribution in diffusion MRI: non-negativity constrained "
     "super-resolved spherical deconvolution. NeuroImage 35:1459-1472.",

@@ -7,6 +7,7 @@ from nipype import Node, Workflow
 from nccflow._choices import B0_THRESHOLD
 from nccflow._errors import InputError
 from nccflow.interfaces import CorrectedMask, ReceiveCorrected, SeriesReport
+from nccflow.models.tensor import LIKELIHOOD_FITS
 from nccflow.workflows._denoise import (
     CHECK_OUTPUTS,
     INPUTS,
@@ -95,10 +96,10 @@ def init_dwi_wf(
         raise InputError(
             "The likelihood does not hold after resampling, so a preproc step needs denoise=True."
         )
-    if tensor and fit_method == "ML" and (denoise or not likelihood):
+    if tensor and fit_method in LIKELIHOOD_FITS and (denoise or not likelihood):
         raise InputError(
-            "The ML fit is for raw data, and after denoising it would remove the noise floor "
-            "twice; give the raw series with denoise=False (--no-denoise)."
+            f"The {fit_method} fit is for raw data, and after denoising it would remove the noise "
+            "floor twice; give the raw series with denoise=False (--no-denoise)."
         )
     shared: dict = {"b0_thres": b0_thres, "compress": compress, "num_threads": num_threads}
     inputnode = make_ports("inputnode", INPUTS)

@@ -10,6 +10,7 @@ from nccflow._choices import B0_THRESHOLD
 from nccflow._errors import InputError, check_choice
 from nccflow.interfaces import BY_METHOD, MAGNITUDE, ReconReport
 from nccflow.io import MASK, PathLike, find_gradients, map_suffix, read_sidecar, stem_of
+from nccflow.models.tensor import LIKELIHOOD_FITS
 from nccflow.rawdata import bart_pair, kind_of
 from nccflow.recon import resolve_options
 from nccflow.workflows._fits import TENSOR_MAPS, init_dti_wf
@@ -124,9 +125,9 @@ def init_kspace_dwi_wf(
     report_file, out_files
         The report, and a list of every result.
     """
-    if fit_method == "ML":
+    if fit_method in LIKELIHOOD_FITS:
         raise InputError(
-            "The ML fit is for raw magnitudes, which a reconstruction is not; "
+            f"The {fit_method} fit is for raw magnitudes, which a reconstruction is not; "
             "choose a least-squares fit."
         )
     shared: dict = {"b0_thres": b0_thres, "compress": compress, "num_threads": num_threads}

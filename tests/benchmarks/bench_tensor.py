@@ -10,7 +10,8 @@ from nccflow import NoiseModel, TensorModel, denoise
 from nccflow.interfaces import FitTensor
 from nccflow.simulate import add_noise, make_phantom
 from tests import tensors
-from tests.benchmarks.harness import THREADS, require, run, table, target, timed
+from tests.added_noise import CLEAR_SCANS, WHITE_FA, AddedNoise, load_slab, rms
+from tests.benchmarks.harness import THREADS, real_data, require, run, table, target, timed
 from tests.tensors import HIGH_FA, KOAY_CASES, KOAY_TABLE, MEDIUM_FA, S0, angle, trials, turned
 
 SIGMA = 50.0
@@ -21,13 +22,14 @@ def bench_koay():
 
     50,000 trials of Rician noise on one b=0 volume and 23 directions at b=1000, for tensors with
     an FA of 0.54 and 0.86. The first table is the percent error of the mean trace, as in the
-    paper, which has no ML row. Our Levenberg-Marquardt option reaches the same minima as the full
-    Newton method, so the paper's much larger errors for that method do not appear. The second
-    table is the root-mean-square percent error of single trials: ML removes bias, not spread.
+    paper, which has no likelihood fits. Our Levenberg-Marquardt option reaches the same minima as
+    the full Newton method, so the paper's much larger errors for that method do not appear. The
+    second table is the root-mean-square percent error of single trials.
     """
     gtab = tensors.koay_table()
     methods = {"NLS": ("NLS", "full"), "CNLS": ("CNLS", "full")}
     methods |= {"CNLS, Levenberg-Marquardt": ("CNLS", "lm"), "ML": ("ML", "full")}
+    methods["PML"] = ("PML", "full")
     bias, spread = ({name: [] for name in methods} for _ in range(2))
     for snr, evals in KOAY_CASES:
         data, noise = trials(np.diag(evals), gtab, snr, 50_000), NoiseModel(S0 / snr)
@@ -51,6 +53,73 @@ def bench_koay():
     target("ML's error is under 5% at SNR 5, and under 0.5% at SNR 15", small.all())
 
 
+def bench_raw_brains():
+    """Tensors: raw data of real brains
+
+    Complex noise is added to twelve central slices of five clear scans, until the weighted volumes
+    have an SNR of 3. The reference is the CNLS fit of the scan as it was. Errors are root mean
+    squares over tissue, MD is in µm²/ms, and white matter has a reference FA above 0.45. The noise
+    is estimated, except in the rows that say otherwise. PML's constants were chosen on 32dir, ap,
+    straight and simulations; pa and turned are second scans of two of those heads.
+    """
+    keys = ("fa", "white fa", "white bias", "grey bias", "md", "md bias")
+    rows, ratios, white = [], [], []
+    for name in CLEAR_SCANS:
+        case = AddedNoise(load_slab(real_data(), name), snr=3)
+        estimated, plain = case.estimate_noise(), case.score(case.fit(case.noisy))
+        scores = {"CNLS": plain}
+        for label, method, noise in (
+            ("ML", "ML", estimated),
+            ("PML", "PML", estimated),
+            ("PML, true sigma", "PML", NoiseModel(case.sigma)),
+        ):
+            fit = TensorModel(case.gtab, method).fit(case.noisy, case.mask, noise=noise)
+            scores[label] = score = case.score(fit)
+            if method == "PML":
+                ratios.append([abs(score[key] / plain[key]) for key in ("fa", "md", "md bias")])
+                white.append(score["white bias"])
+        rows += [[name, k, *(f"{s[key]:.3f}" for key in keys)] for k, s in scores.items()]
+    errors = ["FA error", "in white matter", "white FA bias", "grey FA bias", "MD error", "MD bias"]
+    table(["scan", "fit", *errors], rows)
+    fa, md, bias = np.max(ratios, axis=0)
+    target("PML's FA and MD errors are at most 5% above CNLS's", max(fa, md) <= 1.05)
+    target("PML has at most half of CNLS's MD bias", bias <= 0.5)
+    target("PML's FA bias in white matter is within 0.06", np.abs(white).max() <= 0.06)
+
+
+def bench_raw_simulations():
+    """Tensors: raw data with a known truth
+
+    20,000 tensors with a brain's spread of FA and MD, and the true noise given. SNR is that at b=0,
+    and there is one b=0 volume for every ten directions. Each cell gives CNLS, ML and PML in turn.
+    MD is in µm²/ms, and white matter has a true FA above 0.45.
+    """
+    evals = tensors.tissue_evals(20_000, seed=1)
+    truth, fa, md = turned(evals, len(evals)), dti.fractional_anisotropy(evals), evals.mean(axis=1)
+    rows, better = [], []
+    for shells, snr, n_coils in (
+        ([(1000, 6)], 10, 1),
+        ([(1000, 30)], 4, 1),
+        ([(1000, 30)], 10, 1),
+        ([(1000, 30)], 30, 1),
+        ([(1000, 30)], 10, 8),
+        ([(2500, 60)], 15, 1),
+        ([(1000, 90), (2000, 90), (3000, 90)], 10, 1),
+    ):
+        gtab = tensors.table(*shells, n_b0=max(sum(n for _, n in shells) // 10, 1))
+        noise, scores = NoiseModel(S0 / snr, n_coils), []
+        data = add_noise(tensors.signal_of(truth, gtab), S0 / snr, n_coils)
+        for method in ("CNLS", "ML", "PML"):
+            fit = TensorModel(gtab, method).fit(data, noise=noise)
+            in_fa, in_md = fit.fa - fa, 1e3 * (fit.md - md)
+            scores.append([rms(in_fa), in_fa[fa > WHITE_FA].mean(), rms(in_md), in_md.mean()])
+        cells = [" / ".join(f"{x:.3f}" for x in column) for column in np.transpose(scores)]
+        rows.append([", ".join(f"{n} at {b}" for b, n in shells), snr, n_coils, *cells])
+        better.append(np.divide(scores[2], scores[0])[[0, 2]].max() <= 1.05)
+    table(["directions at b", "SNR", "N", "FA error", "white FA bias", "MD error", "MD bias"], rows)
+    target("PML's FA and MD errors are at most 5% above CNLS's", all(better))
+
+
 def bench_uncertainty():
     """Tensors: standard errors and the cone of uncertainty
 
@@ -65,7 +134,7 @@ def bench_uncertainty():
     for evals in (MEDIUM_FA, HIGH_FA, (1.5e-3, 0.9e-3, 0.3e-3)):
         tensor = turned(evals)
         data, axis = trials(tensor, gtab, 20, 20_000), np.linalg.eigh(tensor)[1][:, 2]
-        for method, known in (("CNLS", None), ("CNLS", noise), ("ML", noise)):
+        for method, known in (("CNLS", None), ("CNLS", noise), ("ML", noise), ("PML", noise)):
             fit = TensorModel(gtab, method).fit(data, noise=known)
             label = ", ".join(f"{1e3 * value:.2f}" for value in evals)
             rows.append([label, method, *_calibration(fit, axis, known)])
@@ -116,11 +185,11 @@ def bench_speed_against_dipy():
     sample = data[mask][::40].astype(float)
 
     def ours(method, threads=THREADS):
-        noise = NoiseModel(SIGMA) if method == "ML" else None
+        noise = NoiseModel(SIGMA) if method in ("ML", "PML") else None
         model = TensorModel(gtab, method, num_threads=threads)
         return timed(partial(model.fit, data, mask, noise=noise), 5)[0] / mask.sum()
 
-    times = {method: ours(method) for method in ("CNLS", "ML", "WLLS")}
+    times = {method: ours(method) for method in ("CNLS", "ML", "PML", "WLLS")}
     times["CNLS, one thread"] = ours("CNLS", 1)
     for name in ("WLS", "NLLS"):
         model = dti.TensorModel(gtab, fit_method=name, return_S0_hat=True)
@@ -138,6 +207,7 @@ def bench_speed_against_dipy():
     )
     target("CNLS's cost is nowhere above DIPY's, to 1 part in 1e9", excess < 1e-9)
     target("ML takes at most 5 times as long as CNLS", times["ML"] <= 5 * times["CNLS"])
+    target("PML takes at most twice as long as ML", times["PML"] <= 2 * times["ML"])
 
 
 def bench_speed_against_mrtrix():

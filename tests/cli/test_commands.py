@@ -161,6 +161,7 @@ def drop_an_entry(study):
         (None, ["--shells", "700"], "no shell at b=700"),
         (None, ["--max-b", "700"], "No diffusion-weighted volume"),
         (None, ["--fit-method", "ML"], "twice"),
+        (None, ["--fit-method", "pml"], "twice"),
         (None, ["--multi-tissue"], "--csd"),
         (None, ["--csd", "--response", "none.txt"], "none.txt does not exist"),
         (lambda s: save(s.dwi, 1j * load(s.dwi)), ["--no-denoise"], "is complex"),

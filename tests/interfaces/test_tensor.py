@@ -160,12 +160,14 @@ def test_the_noise_floor_is_removed_exactly_once(study):
         ]
 
     assert method(in_file=study.dwi) == "CNLS"
-    assert method(in_file=study.dwi, sigma=SIGMA) == "ML"
+    assert method(in_file=study.dwi, sigma=SIGMA) == "PML"
     assert method(in_file=denoised(study), sigma=SIGMA) == "CNLS"
-    with pytest.raises(InputError, match="already denoised"):
-        method(in_file=denoised(study), sigma=SIGMA, fit_method="ML")
-    with pytest.raises(InputError, match="give sigma"):
-        method(in_file=study.dwi, fit_method="ML")
+    for name in ("ML", "PML"):
+        assert method(in_file=study.dwi, sigma=SIGMA, fit_method=name) == name
+        with pytest.raises(InputError, match="already denoised"):
+            method(in_file=denoised(study), sigma=SIGMA, fit_method=name)
+        with pytest.raises(InputError, match=f"The {name} fit.*give sigma"):
+            method(in_file=study.dwi, fit_method=name)
 
 
 def test_the_errors_of_denoised_data_never_come_from_its_residuals(study):

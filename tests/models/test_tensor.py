@@ -34,9 +34,10 @@ GTAB = table((1000, 30), n_b0=2)
 NOISE = NoiseModel(50.0)
 TENSORS = turned(np.random.default_rng(0).uniform(0.1e-3, 2e-3, (200, 3)), 200)
 DATA = add_noise(signal_of(TENSORS, GTAB), NOISE.sigma).astype(float)
-CONSTRAINED = ("CLLS", "CWLLS", "CNLS", "ML")
+CONSTRAINED = ("CLLS", "CWLLS", "CNLS", "ML", "PML")
 
 each_method = pytest.mark.parametrize("method", FIT_METHODS)
+each_likelihood = pytest.mark.parametrize("method", ["ML", "PML"])
 
 
 def outputs(fit):
@@ -125,7 +126,7 @@ def test_koays_table(case):
 
 @pytest.mark.parametrize(
     ("method", "known"),
-    [("LLS", True), ("WLLS", False), ("CNLS", False), ("CNLS", True), ("ML", True)],
+    [("LLS", True), ("WLLS", False), ("CNLS", False), ("CNLS", True), ("ML", True), ("PML", True)],
 )
 @pytest.mark.parametrize("evals", [MEDIUM_FA, (1.5e-3, 0.9e-3, 0.3e-3)])
 def test_standard_errors_and_cones_match_the_spread(method, known, evals):
@@ -141,7 +142,7 @@ def test_standard_errors_and_cones_match_the_spread(method, known, evals):
     assert np.linalg.norm(fit.v1_covariance.mean(0) - spread) < 0.2 * np.linalg.norm(spread)
 
 
-@pytest.mark.parametrize(("method", "n"), [("ML", 1), ("ML", 4), ("CNLS", 1)])
+@pytest.mark.parametrize(("method", "n"), [("ML", 1), ("ML", 4), ("PML", 4), ("CNLS", 1)])
 def test_the_chi_square_is_one_although_the_variance_is_below_sigma_squared(method, n):
     gtab = table((1500, 60), n_b0=4)
     data = trials(turned(MEDIUM_FA), gtab, 7, 3000, n)
@@ -168,8 +169,9 @@ def test_the_scale_of_the_data_does_not_matter(method, factor):
 
 
 @pytest.mark.parametrize("sigma", [1e-2, 1e-6, 1e-200])
-def test_ml_becomes_cnls_as_sigma_vanishes(sigma):
-    fit = TensorModel(GTAB, "ML").fit(DATA, noise=NoiseModel(sigma))
+@each_likelihood
+def test_likelihood_fits_become_cnls_as_sigma_vanishes(method, sigma):
+    fit = TensorModel(GTAB, method).fit(DATA, noise=NoiseModel(sigma))
     np.testing.assert_allclose(fit.evals, TensorModel(GTAB).fit(DATA).evals, atol=1e-8)
 
 
@@ -191,10 +193,12 @@ def test_ml_is_positive_where_noise_alone_makes_an_eigenvalue_negative():
     assert fit.evals.min() > 0
 
 
-def test_ml_measures_fluid_where_least_squares_fits_the_floor():
+@each_likelihood
+def test_likelihood_fits_measure_fluid_where_least_squares_fits_the_floor(method):
     gtab = table((1000, 20), (2500, 20), (4000, 20), n_b0=3)
     data, noise = trials(3e-3 * np.eye(3), gtab, 30, 1000), NoiseModel(S0 / 30)
-    assert TensorModel(gtab, "ML").fit(data, noise=noise).md.mean() == pytest.approx(3e-3, rel=0.05)
+    fit = TensorModel(gtab, method).fit(data, noise=noise)
+    assert fit.md.mean() == pytest.approx(3e-3, rel=0.05)
     assert TensorModel(gtab).fit(data).md.mean() < 2.85e-3
 
 
@@ -240,12 +244,13 @@ def test_a_series_without_any_signal_is_no_error(method):
     assert not any(values.any() for values in outputs(fit))
 
 
-def test_ml_warns_of_negative_magnitudes():
+@each_likelihood
+def test_likelihood_fits_warn_of_negative_magnitudes(method):
     with pytest.warns(DataWarning, match="negative values"):
-        assert np.isfinite(TensorModel(GTAB, "ML").fit(DATA - 200, noise=NOISE).fa).all()
+        assert np.isfinite(TensorModel(GTAB, method).fit(DATA - 200, noise=NOISE).fa).all()
 
 
-@pytest.mark.parametrize("method", ["CNLS", "ML"])
+@pytest.mark.parametrize("method", ["CNLS", "ML", "PML"])
 def test_layout_mask_threads_and_slicing_change_nothing(method):
     data = np.tile(DATA.astype(np.int16), (30, 1)).reshape(30, 20, 10, -1)
     rng = np.random.default_rng(0)
@@ -307,6 +312,7 @@ def planar():
         (lambda: TensorModel(GTAB.bvals), "GradientTable"),
         (lambda: TensorModel(GTAB).fit(DATA[:, 1:]), "31 volumes.* 32 entries"),
         (lambda: TensorModel(GTAB, "ML").fit(DATA), "needs the noise"),
+        (lambda: TensorModel(GTAB, "PML").fit(DATA), "PML fit needs the noise"),
         (lambda: TensorModel(GTAB).fit(DATA, noise=50), "NoiseModel"),
         (lambda: TensorModel(GTAB).fit(DATA).reduced_chi_square, "needs the noise"),
         (lambda: TensorModel(GTAB).fit(DATA).cone_of_uncertainty(95), "between 0 and 1"),
@@ -334,7 +340,7 @@ def test_dipy_tracks_from_the_model_and_its_fit():
     assert np.abs(line[:, 1:] - 2).max() < 0.8
 
 
-def test_ml_finds_the_diffusivity_of_water_despite_the_floor(real_data):
+def test_likelihood_fits_find_the_diffusivity_of_water_despite_the_floor(real_data):
     parts = sorted((real_data / "water").glob("*.bval"))
     tables = [read_gradients(part, part.with_suffix(".bvec")) for part in parts]
     bvals, bvecs = (np.concatenate([getattr(t, k) for t in tables]) for k in ("bvals", "bvecs"))
@@ -347,6 +353,7 @@ def test_ml_finds_the_diffusivity_of_water_despite_the_floor(real_data):
 
     above_floor = md("CNLS", max_b=700)
     assert md("ML") == pytest.approx(above_floor, rel=0.012)
+    assert md("PML") == pytest.approx(above_floor, rel=0.012)
     assert md("CNLS") < 0.985 * above_floor
 
 

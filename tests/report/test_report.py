@@ -65,7 +65,7 @@ def test_the_page_loads_without_requests_or_errors(page, tmp_path):
 @pytest.mark.parametrize(
     ("study", "flags", "present", "absent"),
     [
-        ({}, ["--no-denoise"], "by maximum likelihood under", "Gavish"),
+        ({}, ["--no-denoise"], "Stein CM (1981)", "Gavish"),
         ({}, ["--sigma", "40", "--n-coils", "1"], "no air had to be measured", "Veraart"),
         ({}, ["--already-denoised"], "not denoised in this run", 'id="noise"'),
         ({"shells": ((1000, 3),)}, [], "tensor fit was skipped", 'id="tensors"'),

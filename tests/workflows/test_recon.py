@@ -43,14 +43,16 @@ def test_undersampled_k_space_gives_tensors_with_half_the_error_of_zero_filling(
     for step in (
         NCCDenoise(in_file=magnitude),
         FitTensor(in_file=magnitude, fit_method="ML", sigma=5),
+        FitTensor(in_file=magnitude, fit_method="PML", sigma=5),
     ):
         with pytest.raises(InputError, match="regularised"):
             step.run(cwd=str(tmp_path))
 
 
 def test_tensors_are_refused_early_without_a_table_or_with_the_likelihood(tmp_path):
-    with pytest.raises(InputError, match="ML fit"):
-        init_kspace_dwi_wf(fit_method="ML")
+    for name in ("ML", "PML"):
+        with pytest.raises(InputError, match=f"The {name} fit"):
+            init_kspace_dwi_wf(fit_method=name)
     with pytest.raises(InputError, match="no gradient table"):
         run(init_kspace_dwi_wf(), write_cfl(tmp_path / "a", KSPACE), tmp_path)
 

@@ -72,7 +72,7 @@ def test_a_second_run_recomputes_nothing(linear):
     ("options", "methods", "n_denoised"),
     [
         ({}, ("CNLS", "gaussian"), 1),
-        ({"denoise": False}, ("ML", "ML"), 0),
+        ({"denoise": False}, ("PML", "ML"), 0),
         ({"denoise": False, "likelihood": False}, ("CNLS", "gaussian"), 0),
     ],
 )
@@ -94,7 +94,7 @@ def test_only_a_given_mask_limits_the_denoiser(study, tmp_path, masked):
 def test_the_fits_stand_alone_and_find_their_mask(study, tmp_path):
     inputs = {"in_file": study.dwi, "sigma": SIGMA}
     fa, mask = run(init_dti_wf(), tmp_path / "a", ["fa_file", "mask_file"], **inputs)
-    assert method(fa) == "ML"
+    assert method(fa) == "PML"
     np.testing.assert_array_equal(load(fa) > 0, load(mask) > 0)
     assert 0.9 < study.phantom.mask.sum() / load(mask).sum() < 1.1
 
@@ -142,8 +142,9 @@ def test_the_slot_takes_back_rotated_gradients(study, linear, tmp_path, as_workf
 
 
 def test_impossible_pipelines_are_refused_when_built():
-    with pytest.raises(InputError, match="twice"):
-        init_dwi_wf(fit_method="ML")
+    for name in ("ML", "PML"):
+        with pytest.raises(InputError, match="twice"):
+            init_dwi_wf(fit_method=name)
     with pytest.raises(InputError, match="after resampling"):
         init_dwi_wf(denoise=False, preproc=Workflow("eddy"))
     with pytest.raises(InputError, match="must take in_file and return out_file and out_bvec"):

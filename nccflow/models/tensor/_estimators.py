@@ -1,4 +1,4 @@
-"""The seven tensor estimators, for one block of voxels whose signal is scaled to a peak of 1.
+"""The eight tensor estimators, for one block of voxels whose signal is scaled to a peak of 1.
 
 Each returns its solution and that solution's eigensystem. Only NLS and CNLS report their cost in
 the units of the signal.
@@ -13,6 +13,7 @@ from nccflow.models.tensor._design import Design
 from nccflow.models.tensor._eigen import eigensystem
 from nccflow.models.tensor._newton import Solution, constrain, minimize
 from nccflow.models.tensor._objective import COLUMN, ROW, Problem, beyond_wall, project, seven
+from nccflow.models.tensor._prior import make_prior
 from nccflow.ncc import Estimate, majorize_minimize
 
 _WALL_WIDTH = 0.05  # Passing the limit by this share in one direction costs as much as 1 sigma.
@@ -63,6 +64,22 @@ def maximum_likelihood(
     return Solution(gamma, np.zeros(len(gamma)), converged), system
 
 
+def penalised_likelihood(
+    design: Design, signal: NDArray, sigma: NDArray, n_coils: NDArray, full_hessian: bool
+) -> tuple[Solution, NDArray]:
+    """Return the positive semi-definite tensor of greatest NCC likelihood times a weak prior.
+
+    The prior leaves few negative eigenvalues, so the constraint hardly biases MD.
+    """
+    data = np.maximum(signal, 0), sigma, n_coils
+    best, converged = _run_mm(design, *data, full_hessian, constrained=True, penalised=True)
+    return Solution(best.state, np.zeros(len(signal)), converged), eigensystem(best.state)
+
+
+LIKELIHOOD_FITS = {"ML": maximum_likelihood, "PML": penalised_likelihood}
+"""The estimators that need the noise and remove its floor, and so are for raw data alone."""
+
+
 def _run_mm(
     design: Design,
     signal: NDArray,
@@ -71,30 +88,36 @@ def _run_mm(
     full_hessian: bool,
     *,
     constrained: bool,
+    penalised: bool = False,
 ) -> tuple[Estimate, NDArray[np.bool_]]:
     """Maximise the likelihood by a sequence of NLS or CNLS fits (Varadarajan and Haldar 2015).
 
-    The first target is the limit of the later ones at high SNR.
+    The first target is the limit of the later ones at high SNR. Its NLS fit sets the prior.
     """
     stiffness = (sigma / _WALL_WIDTH) ** 2
+    first = np.empty_like(signal)
+    _first_target(signal, sigma, n_coils, first)
+    plain = Problem(
+        design.columns, first, wall=design.wall, stiffness=stiffness, full_hessian=full_hessian
+    )
+    gamma, prior = _start(design, first), None
+    if penalised:
+        gamma = minimize(plain, gamma, tolerance=_INNER_TOLERANCE).gamma
+        prior = make_prior(design, gamma, sigma, n_coils)
 
     def solve(target: NDArray, gamma: NDArray, rows: NDArray) -> Estimate:
-        problem = Problem(
-            design.columns,
-            target,
-            wall=design.wall,
-            stiffness=stiffness[rows],
-            full_hessian=full_hessian,
-        )
+        problem = plain._replace(target=target, stiffness=stiffness[rows])
+        if prior is not None:
+            problem = problem._replace(prior=prior.majorant(gamma, rows, sigma))
         solution = minimize(problem, gamma, tolerance=_INNER_TOLERANCE)
         if constrained:
             constrain(problem, solution)
         model, penalty = predict(design, solution.gamma)
+        if prior is not None:
+            penalty += prior.penalty(solution.gamma, rows)
         return Estimate(model, solution.gamma, penalty)
 
-    first = np.empty_like(signal)
-    _first_target(signal, sigma, n_coils, first)
-    start = solve(first, _start(design, first), np.arange(len(signal)))
+    start = solve(first, gamma, np.arange(len(signal)))
     return majorize_minimize(signal, sigma[:, None], n_coils[:, None], solve, start)
 
 

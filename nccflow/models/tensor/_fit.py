@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from nccflow._errors import InputError
 from nccflow._parallel import map_chunks
+from nccflow.models.tensor._estimators import LIKELIHOOD_FITS
 from nccflow.models.tensor._uncertainty import cone_angle, propagate
 
 if TYPE_CHECKING:
@@ -94,7 +95,7 @@ class TensorFit(dti.TensorFit):
     def residual_variance(self) -> NDArray[np.float64]:
         """The sum of squared residuals over the number of fitted volumes less 7.
 
-        For "ML" a residual is the data less the NCC mean of the predicted signal.
+        For "ML" and "PML" a residual is the data less the NCC mean of the predicted signal.
         """
         return self._records["residual_variance"]
 
@@ -154,7 +155,7 @@ class TensorFit(dti.TensorFit):
         systems[:, :3] *= design.unit
         spread = records["sigma"] if self._has_noise else np.sqrt(records["residual_variance"])
         snr = 1 / np.clip(spread / records["s0"], 1e-30, 1e30)
-        n_coils = records["n_coils"] * (method == "ML")
+        n_coils = records["n_coils"] * (method in LIKELIHOOD_FITS)
         weighted = method not in ("LLS", "CLLS")
         values = np.empty((len(records), 5))
 

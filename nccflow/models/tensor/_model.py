@@ -12,7 +12,7 @@ from nccflow._errors import InputError, check_choice, warn
 from nccflow._parallel import map_chunks, resolve_threads
 from nccflow._voxels import Voxels
 from nccflow.models.tensor._design import make_design, select_shells
-from nccflow.models.tensor._estimators import least_squares, maximum_likelihood, predict
+from nccflow.models.tensor._estimators import LIKELIHOOD_FITS, least_squares, predict
 from nccflow.models.tensor._fit import RECORD, TensorFit
 from nccflow.models.tensor._newton import Solution
 from nccflow.models.tensor._quality import TensorFlag, screen, sum_ncc_residuals
@@ -40,7 +40,9 @@ class TensorModel(dti.TensorModel):
         "LLS" and "WLLS" fit the log signal, without and with weights; "NLS" fits the signal.
         DIPY's "OLS", "WLS" and "NLLS" name the same three. "CLLS", "CWLLS" and "CNLS" keep the
         tensor positive semi-definite. So does "ML", which maximises the non-central chi
-        likelihood of raw magnitudes and so removes the bias of the noise floor.
+        likelihood of raw magnitudes and so removes the bias of the noise floor. "PML" adds a weak
+        prior to that likelihood, and is the better choice for raw data: at low SNR it scatters
+        less, and noise inflates its FA and MD less.
     shells
         The b-values of the shells to fit; all by default. The b=0 volumes are always used.
     max_b
@@ -49,8 +51,8 @@ class TensorModel(dti.TensorModel):
         "full" for the modified full Newton method, or "lm" for Levenberg-Marquardt.
     max_diffusivity
         The physical limit in mm²/s, a little above free water at 37 °C. Every method flags
-        the voxels that reach it. "ML" also penalises diffusivities beyond it, along each
-        measured direction, because near the noise floor the likelihood alone lets them run away.
+        the voxels that reach it. "ML" and "PML" also penalise diffusivities beyond it, along 21
+        fixed, evenly spread axes, because near the noise floor the likelihood lets them run away.
     return_S0_hat
         Accepted so that calls written for DIPY run; the fit always has `S0_hat`.
     num_threads
@@ -63,7 +65,9 @@ class TensorModel(dti.TensorModel):
 
     References
     ----------
+    Firth (1993), Biometrika 80, 27-38.
     Koay, Chang, Carew, Pierpaoli and Basser (2006), J Magn Reson 182, 115-125.
+    Stein (1981), Ann Stat 9, 1135-1151.
     Varadarajan and Haldar (2015), IEEE Trans Med Imaging 34, 2191-2202.
     """
 
@@ -121,8 +125,8 @@ class TensorModel(dti.TensorModel):
         mask
             The voxels to fit. Every output is zero elsewhere.
         noise
-            The noise of raw magnitudes. "ML" needs it. Least squares uses it only for the
-            chi-square, the flags and the standard errors.
+            The noise of raw magnitudes. "ML" and "PML" need it. Least squares uses it only for
+            the chi-square, the flags and the standard errors.
         num_threads
             Overrides the model's.
         """
@@ -137,21 +141,22 @@ class TensorModel(dti.TensorModel):
             check_noise(noise, voxels.shape)
             sigma, n_coils = voxels.values(noise.sigma), voxels.values(noise.n_coils)
             xi_tables()  # Build them once, not in every thread.
-        elif self.fit_method == "ML":
+        elif self.fit_method in LIKELIHOOD_FITS:
             raise InputError(
-                "The ML fit needs the noise level; pass noise=estimate_noise(data, gtab), "
-                "or fit denoised data with CNLS."
+                f"The {self.fit_method} fit needs the noise level; pass "
+                "noise=estimate_noise(data, gtab), or fit denoised data with CNLS."
             )
         # Each thread writes straight into the images, which are as yet one row for every voxel.
         grid = Voxels(data)
         places = np.flatnonzero(grid.values(voxels.mask))
         params, records = np.zeros((len(grid), 12)), np.zeros(len(grid), RECORD)
+        likelihood = self.fit_method in LIKELIHOOD_FITS
 
         def work(chunk: slice) -> bool:
             signal = voxels.rows(chunk)
             if len(self.volumes) < voxels.n_volumes:
                 signal = signal.take(self.volumes, axis=1)
-            negative = self.fit_method == "ML" and bool(np.isfinite(signal[signal < 0]).any())
+            negative = likelihood and bool(np.isfinite(signal[signal < 0]).any())
             out = np.zeros(len(signal), RECORD)
             if noise is not None:
                 out["sigma"], out["n_coils"] = sigma[chunk], n_coils[chunk]
@@ -165,7 +170,8 @@ class TensorModel(dti.TensorModel):
         if any(map_chunks(work, len(voxels), block, threads)):
             warn(
                 "The data has negative values, so it was processed and its noise is not "
-                "non-central chi; the ML fit takes them as zero, and CNLS may suit it better."
+                f"non-central chi; the {self.fit_method} fit takes them as zero, and CNLS may "
+                "suit it better."
             )
         return TensorFit(self, grid.unmask(params), grid.unmask(records), noise is not None)
 
@@ -186,9 +192,10 @@ class TensorModel(dti.TensorModel):
         sigma = np.clip(out["sigma"][rows] / peaks, 1e-30, 1e30)
         n_coils = np.array(out["n_coils"][rows])
 
-        likelihood, full_hessian = self.fit_method == "ML", self.hessian == "full"
+        likelihood, full_hessian = self.fit_method in LIKELIHOOD_FITS, self.hessian == "full"
         if likelihood:
-            solution, system = maximum_likelihood(design, signal, sigma, n_coils, full_hessian)
+            estimator = LIKELIHOOD_FITS[self.fit_method]
+            solution, system = estimator(design, signal, sigma, n_coils, full_hessian)
         else:
             solution, system = least_squares(design, signal, self.fit_method, full_hessian)
         gamma = solution.gamma
@@ -200,6 +207,8 @@ class TensorModel(dti.TensorModel):
             sum_ncc_residuals(predict(design, gamma)[0], signal, *noise, squares, chi_square)
             # The likelihood is flat below a signal of N**(1/4) sigma, which has about this mean.
             lost = sigma * np.sqrt(np.sqrt(n_coils) + (0 if likelihood else 2 * n_coils - 0.6))
+            if self.fit_method == "PML":  # Its prior holds a lost signal² up by a standard error.
+                lost *= np.sqrt(1 + 2 / np.sqrt(np.count_nonzero(~design.is_b0)))
         else:
             if self.fit_method in ("NLS", "CNLS"):
                 squares = 2 * solution.cost

@@ -1,10 +1,12 @@
 """The one objective of every tensor fit, with its gradient and Hessian (Koay et al. 2006).
 
     f(gamma) = 1/2 sum_j w_j (t_j - h(W_j gamma))²  +  k/2 sum_j max(|A_j gamma| - 1, 0)²
+               +  r/2 gamma' Q gamma  -  u gamma
 
 `gamma` is (Dxx, Dxy, Dyy, Dxz, Dyz, Dzz, ln S0). The linear fits take h as the identity and t as
 the log signal (Eqs. 2 and 3); the others take h = exp and t as the signal (Eq. 4). The second
 term is a wall: A_j gamma is the diffusivity along an axis j, as a share of its physical limit.
+The last two stand in for the prior of the penalised likelihood, and are absent from other fits.
 
 The constrained fits write D = (V L)(V L)' with a fixed rotation V and a lower triangular L, whose
 entries take the place of D's in `rho` (Eqs. 5 and 6).
@@ -30,6 +32,9 @@ HESSIAN = np.array(
     [[7 + max(a, b) * (max(a, b) + 1) // 2 + min(a, b) for a in range(7)] for b in range(7)]
 )
 """Where each element of the Hessian lies in a tile."""
+_TRACE = np.append(ROW == COLUMN, 0)
+ANISOTROPY = np.diag(np.append(np.where(ROW == COLUMN, 1, 2), 0)) - np.outer(_TRACE, _TRACE) / 3
+"""Q, so that gamma' Q gamma is the sum of the eigenvalues' squared distances from MD."""
 
 _GROUP = 4  # Measurements that are added to the sums at once.
 
@@ -49,6 +54,8 @@ class Problem(NamedTuple):
     """(voxels,): k."""
     full_hessian: bool = True
     """False leaves the residuals out of the Hessian, as Levenberg-Marquardt does (Eq. 32)."""
+    prior: NDArray[np.float64] = np.empty((0, N_PARAMETERS + 1))
+    """(voxels, 8): the tilt u and then the ridge r; by default there is no prior."""
 
 
 def with_products(matrix: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -67,7 +74,9 @@ def evaluate(
     """
     gamma = points if frames is None else from_factor(rows, points, frames)
     tiles = np.empty((-(-len(rows) // LANES), COST + 1, LANES))
-    _evaluate(*problem, rows, gamma, tiles)
+    _evaluate(*problem[:-1], rows, gamma, tiles)
+    if len(problem.prior):
+        _add_prior(problem.prior, rows, gamma, tiles)
     if frames is not None:
         _chain_rule(rows, points, frames, problem.full_hessian, tiles)
     return tiles
@@ -163,6 +172,23 @@ def _evaluate(
             source = sums[k // 7, k % 7] if k < COST else cost
             for v in range(LANES):
                 tiles[tile, k, v] = source[v]
+
+
+@kernel
+def _add_prior(prior: NDArray, rows: NDArray, gamma: NDArray, tiles: NDArray) -> None:
+    """The constant u_7 keeps the cost positive, which the solver's tolerances rely on."""
+    for position, v in enumerate(rows):
+        tile, lane = position // LANES, position % LANES
+        ridge, cost = prior[v, N_PARAMETERS], prior[v, 6]
+        for k in range(N_PARAMETERS):
+            pull = 0.0
+            for j in range(6):
+                pull += ridge * ANISOTROPY[k, j] * gamma[v, j]
+            for j in range(k + 1):
+                tiles[tile, HESSIAN[k, j], lane] += ridge * ANISOTROPY[k, j]
+            tiles[tile, k, lane] += pull - prior[v, k]
+            cost += (0.5 * pull - prior[v, k]) * gamma[v, k]
+        tiles[tile, COST, lane] += cost
 
 
 def from_factor(rows: NDArray[np.intp], rho: NDArray, frames: NDArray) -> NDArray[np.float64]:
