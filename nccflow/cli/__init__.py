@@ -1,17 +1,12 @@
 """The `nccflow` command. Its modules import Nipype and the numerics only once a command runs."""
 
 from nccflow.cli._bids import bids
-from nccflow.cli._csd import csd
+from nccflow.cli._commands import command_for, recon, run
 from nccflow.cli._demo import demo
-from nccflow.cli._denoise import denoise
 from nccflow.cli._main import main
-from nccflow.cli._noise import noise
-from nccflow.cli._recon import recon
-from nccflow.cli._run import run
-from nccflow.cli._sh import sh
-from nccflow.cli._tensor import tensor
+from nccflow.steps import SERIES_STEPS
 
-for _command in (demo, run, noise, denoise, tensor, sh, csd, recon, bids):
+for _command in (demo, run, *(command_for(x) for x in SERIES_STEPS if x.command), recon, bids):
     main.add_command(_command)
 
 __all__ = ["main"]

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +12,20 @@ from nccflow._errors import InputError
 from nccflow._version import __version__
 from nccflow.cli import _options
 from nccflow.cli._execute import _muted_libraries
-from nccflow.cli._options import PATH, Number
+from nccflow.cli._options import PATH
+from nccflow.steps import NOISE, SERIES_STEPS, Count, Number, Option, ports_of
 
 _LEVELS = ("participant", "group")
 _SUBJECTS = ("--participant-label", "--participant_label")
 _SESSIONS = ("--session-label", "--session_label")
-_COUNT: dict[str, Any] = {"type": click.IntRange(min=1), "metavar": "N"}
+_N_PROCS = Option("n_procs", Count(), "CPUs to use here (default: all permitted)", flag="--nprocs")
+_MEMORY = Option("memory_gb", Number(), "memory to use here (default: 90% of it)", flag="--mem-gb")
+_THREADS = Option(
+    "omp_nthreads", Count(), "threads for each series (default: its share; 1 on a cluster)"
+)
+_PLUGIN = Option(
+    "plugin", ("MultiProc", "Linear", "SLURM"), "how Nipype runs the series", "MultiProc"
+)
 
 
 class _BIDSApp(click.Command):
@@ -41,27 +50,17 @@ class _BIDSApp(click.Command):
 @click.option(*_SESSIONS, "ses", multiple=True, metavar="LABEL...", help="Sessions to process.")
 @click.option("--bids-filter-file", type=PATH, help='JSON such as {"dwi": {"run": [1, 2]}}.')
 @click.option("--ignore-phase", is_flag=True, help="Do not use part-phase images in denoising.")
-@_options.tables
-@click.option("--sigma", type=Number(0), help="Noise of one real channel.  [default: estimated]")
-@click.option("--n-coils", type=Number(0.5, closed=True), help="Effective N.  [default: estimated]")
-@_options.priors
-@_options.all_fits
-@click.option(
-    *("--nprocs", "--n-cpus", "--n_cpus", "n_procs"),
-    **_COUNT,
-    help="CPUs to use on this machine.  [default: all permitted]",
+@_options.of_steps(SERIES_STEPS, without=[*ports_of(SERIES_STEPS), "allow_corrected"])
+@_options.of_options(
+    replace(x, kind=replace(x.kind, or_map=False))
+    for x in NOISE.options
+    if isinstance(x.kind, Number)
 )
-@click.option(
-    "--omp-nthreads",
-    **_COUNT,
-    help="Threads for each series.  [default: its share of the CPUs; 1 on a cluster]",
-)
-@click.option(
-    *("--mem-gb", "--mem_gb", "memory_gb"),
-    type=Number(0),
-    help="Memory to use on this machine.  [default: 90% of it]",
-)
-@_options._choice("--plugin", "MultiProc", "Linear", "SLURM", help="How Nipype runs the series.")
+@_options.optional_fits
+@_options.flag(_N_PROCS, "--n-cpus", "--n_cpus")
+@_options.flag(_THREADS)
+@_options.flag(_MEMORY, "--mem_gb")
+@_options.flag(_PLUGIN)
 @click.option("--sbatch-args", metavar="TEXT", help='For SLURM, such as "--partition=a --time=60".')
 @click.option("--use-plugin", type=PATH, help="YAML with any Nipype plugin and its plugin_args.")
 @click.option(
@@ -127,7 +126,9 @@ def _process(
 
     names = ("plugin", "use_plugin", "n_procs", "memory_gb", "sbatch_args")
     plugin, plugin_args = _choose_plugin(**{name: flags.pop(name) for name in names})
-    options = _series_options(**flags)
+    options = _options.as_options(**flags)
+    if "response_files" in options:
+        options["response_files"] = [path.absolute() for path in options["response_files"]]
     study = Study(
         out_dir,
         (work_dir or out_dir / ".nccflow-work").absolute(),
@@ -136,6 +137,7 @@ def _process(
         force=force,
         keep_work=keep_work,
     )
+    study.check()
     counts: Counter[str] = Counter()
     causes = {}
 
@@ -172,20 +174,6 @@ def _process(
             _say(f"Error: {stem}: {cause}", err=True)
     if causes:
         raise click.exceptions.Exit(1)
-
-
-def _series_options(no_denoise: bool, already_denoised: bool, **flags: Any) -> dict[str, Any]:
-    """Return the options that all series share, and refuse those that no series could meet."""
-    from nccflow.io import read_response
-    from nccflow.workflows import init_dwi_wf
-
-    flags["response_files"] = [str(path.absolute()) for path in flags["response_files"]] or None
-    flags.update(_options.floor_options(no_denoise, already_denoised))
-    options = {name: value for name, value in flags.items() if value is not None}
-    if "response_files" in options:
-        read_response(*options["response_files"][:3])
-    init_dwi_wf(**{name: x for name, x in options.items() if name not in ("sigma", "n_coils")})
-    return options
 
 
 def _choose_plugin(plugin: str, use_plugin: Path | None, **given: Any) -> tuple[str, dict]:

@@ -38,14 +38,8 @@ def demo(out_dir: Path, **flags: Any) -> None:
 def _write_series(phantom: Phantom, out_dir: Path, force: bool) -> Path:
     import numpy as np
 
-    from nccflow.io import (
-        Grid,
-        beside,
-        explain_write_errors,
-        open_image,
-        save_image,
-        write_gradients,
-    )
+    from nccflow._names import beside
+    from nccflow.io import Grid, explain_write_errors, open_image, save_image, write_gradients
     from nccflow.simulate import add_noise
 
     grid = Grid(phantom.mask.shape, np.diag([-2.0, 2.0, 2.0, 1.0]))
@@ -70,7 +64,8 @@ def _write_series(phantom: Phantom, out_dir: Path, force: bool) -> Path:
 def _print_scores(phantom: Phantom, dwi: Path, num_threads: int | None) -> None:
     import numpy as np
 
-    from nccflow.io import DENOISED, map_suffix, open_image
+    from nccflow._names import DENOISED, map_suffix
+    from nccflow.io import open_image
     from nccflow.models import TensorModel
 
     def read(suffix: str) -> Any:

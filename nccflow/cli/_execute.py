@@ -18,49 +18,33 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from nccflow._errors import DataWarning, InputError
-from nccflow.cli._options import floor_options
+from nccflow._names import stem_of
+from nccflow.cli._options import as_options
+from nccflow.steps import Step, find_task
 
 if TYPE_CHECKING:
     from nipype import Node, Workflow
 
-_STEPS = {
-    "prepare": "Reading the series",
-    "mask": "Finding the brain",
-    "noise": "Estimating the noise",
-    "denoise": "Denoising",
-    "tensor": "Fitting tensors",
-    "sh": "Fitting spherical harmonics",
-    "response": "Estimating the response",
-    "csd": "Deconvolving",
-    "report": "Making the report",
-    "publish": "Writing the results",
-}
-
 
 def process_series(
-    *,
     out_dir: Path,
     work_dir: Path | None,
     force: bool,
     quiet: bool,
-    no_denoise: bool = False,
-    already_denoised: bool = False,
+    goal: Step | None = None,
     **flags: Any,
-) -> list[Path]:
-    """Run `init_dwi_wf` with a command's flags, and return the files of results."""
-    from nccflow.workflows import INPUTS, init_series_wf
+) -> None:
+    """Run the pipeline with a command's flags, as far as the step `goal` if there is one."""
+    from nccflow.workflows import init_series_wf
 
-    inputs = {port: flags.pop(port) for port in INPUTS if port in flags}
-    flags["response_files"] = flags.get("response_files") or None
-    flags.update(floor_options(no_denoise, already_denoised))
-    workflow = init_series_wf(inputs, out_dir, flags, force=force)
-    return execute(workflow, inputs["in_file"], out_dir, work_dir=work_dir, quiet=quiet)
+    workflow = init_series_wf(as_options(**flags), out_dir, goal=goal, force=force)
+    execute(workflow, flags["in_file"], out_dir, work_dir=work_dir, quiet=quiet)
 
 
 def execute(
     workflow: Workflow, source: Path, out_dir: Path, *, work_dir: Path | None, quiet: bool
-) -> list[Path]:
-    """Run a workflow that ends in a `publish` node for the input `source`; return its files."""
+) -> None:
+    """Run a workflow that ends in a `publish` node for the input `source`."""
     from nccflow.workflows import run_workflow
 
     start = time.perf_counter()
@@ -79,7 +63,6 @@ def execute(
             f"Wrote {len(outputs.out_files)} results to {click.format_filename(out_dir)} "
             f"in {time.perf_counter() - start:.1f} s."
         )
-    return list(map(Path, outputs.out_files))
 
 
 @contextmanager
@@ -88,7 +71,7 @@ def _working_directory(source: Path, out_dir: Path, work_dir: Path | None) -> It
 
     The default one is removed on success, and kept after an interruption so that the run resumes.
     """
-    from nccflow.io import explain_write_errors, stem_of
+    from nccflow.io import explain_write_errors
 
     stem = re.sub(r"[^A-Za-z0-9]+", "-", stem_of(source))[:100]  # Nipype globs its own paths.
     label = f"{stem}-{zlib.crc32(os.fsencode(source.resolve())):08x}"
@@ -137,11 +120,13 @@ def _progress(workflow: Workflow, quiet: bool) -> Iterator[Callable[[Node, str],
         columns = (progress.SpinnerColumn(), "{task.description:<28}", progress.BarColumn())
         timing = (progress.MofNCompleteColumn(), progress.TimeElapsedColumn())
         with progress.Progress(*columns, *timing, transient=True) as bar:
-            total = sum(_step(name) is not None for name in workflow.list_node_names())
+            total = sum(
+                bool(_label(workflow.get_node(name))) for name in workflow.list_node_names()
+            )
             task = bar.add_task("Starting", total=total)
 
             def draw(node: Node, status: str) -> None:
-                if step := _step(node.name):
+                if step := _label(node):
                     bar.update(task, description=step, advance=status == "end", refresh=True)
 
             yield draw
@@ -150,15 +135,12 @@ def _progress(workflow: Workflow, quiet: bool) -> Iterator[Callable[[Node, str],
 
         def log(node: Node, status: str) -> None:
             since = started.setdefault(node.fullname, time.perf_counter())
-            if status == "end" and (step := _step(node.name)):
+            if status == "end" and (step := _label(node)):
                 click.echo(f"{step}: {time.perf_counter() - since:.1f} s")
 
         yield log
 
 
-def _step(name: str) -> str | None:
-    """Return what a node does, in the user's words, or None if it only passes names on."""
-    name = name.rpartition(".")[2]
-    if name in ("inputnode", "outputnode", "collect"):
-        return None
-    return _STEPS.get(name, name.replace("_", " ").capitalize())
+def _label(node: Node) -> str:
+    """Return what a node does, in the user's words; nothing if it only passes names on."""
+    return find_task(type(node.interface))[1].label

@@ -1,49 +1,75 @@
-"""The flags that commands share. Each is stored under the name of its workflow port or argument."""
+"""Flags, made from the steps' options. Each is stored under the name of its option."""
 
 import math
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import click
 
-from nccflow._choices import PRIORS, TENSOR_METHODS
+from nccflow.steps import FITS, FITTING, Count, ListOf, Number, Option, Step, options_of
 
 _Decorator = Callable[[Callable], Callable]
 
 PATH = click.Path(path_type=Path, readable=False)  # The readers explain what is wrong with a file.
 
 
-class Number(click.ParamType):
-    """A finite number above `low`, or from `low` up if the range is `closed`."""
-
-    name = "number"
-
-    def __init__(self, low: float, *, closed: bool = False) -> None:
-        self.low, self.closed = low, closed
+class _Number(click.ParamType):
+    def __init__(self, kind: Number) -> None:
+        self.kind, self.name = kind, "number|map" if kind.or_map else "number"
 
     def convert(self, value: Any, param: Any, ctx: Any) -> Any:
-        number = click.FLOAT.convert(value, param, ctx)
-        if not (self.low < number < math.inf or (self.closed and number == self.low)):
-            rule = f"from {self.low:g} up" if self.closed else f"above {self.low:g}"
+        if self.kind.or_map and str(value).lower().endswith((".nii", ".nii.gz")):
+            return Path(value)
+        number, low = click.FLOAT.convert(value, param, ctx), self.kind.low
+        if not (low < number < math.inf or (self.kind.closed and number == low)):
+            rule = f"from {low:g} up" if self.kind.closed else f"above {low:g}"
             self.fail(f"{value} is not a finite number {rule}.", param, ctx)
         return number
 
 
-class _NumberOrMap(Number):
-    name = "number|map"
+class _Commas(click.ParamType):
+    name = "x,y,z"
+
+    def __init__(self, kind: ListOf) -> None:
+        self.item, self.lengths = _type_of(kind.item), kind.lengths
 
     def convert(self, value: Any, param: Any, ctx: Any) -> Any:
-        if str(value).lower().endswith((".nii", ".nii.gz")):
-            return Path(value)
-        return super().convert(value, param, ctx)
+        items = [self.item.convert(item, param, ctx) for item in value.split(",")]
+        if self.lengths and len(items) not in self.lengths:
+            self.fail(f"give {' or '.join(map(str, self.lengths))} sizes, with commas", param, ctx)
+        return items
 
 
-class _Numbers(Number):
-    name = "b,b,..."
+def _type_of(kind: Any) -> click.ParamType:
+    match kind:
+        case Number():
+            return _Number(kind)
+        case Count(low):
+            return click.IntRange(min=low)
+        case ListOf(item):
+            return PATH if item is Path else _Commas(kind)
+        case tuple():
+            return click.Choice(kind, case_sensitive=False)
+    return PATH if kind is Path else click.STRING
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
-        return [Number.convert(self, item, param, ctx) for item in value.split(",")]
+
+def flag(option: Option, *aliases: str) -> _Decorator:
+    """Return the flag of an option. A list of files is given by repeating it."""
+    name, kind = option.flag or "--" + option.name.replace("_", "-"), option.kind
+    is_negated = name.startswith("--no-")
+    text = f"Do not {option.help}" if is_negated else option.help[0].upper() + option.help[1:]
+    text = re.sub(r" \((default: .*)\)\.$", r".  [\1]", text + ".")
+    details: dict[str, Any] = {"is_flag": True}
+    if is_negated:
+        details["callback"] = lambda ctx, param, given: False if given else option.default
+    elif kind == ListOf(Path):
+        details = {"type": PATH, "multiple": True, "callback": lambda ctx, param, x: x or None}
+    elif kind is not bool:
+        metavar = "N" if isinstance(kind, Count) else option.metavar
+        details = {"type": _type_of(kind), "metavar": metavar, "default": option.default}
+    return click.option(name, *aliases, option.name, help=text, show_default=True, **details)
 
 
 def _group(*decorators: _Decorator) -> _Decorator:
@@ -55,10 +81,34 @@ def _group(*decorators: _Decorator) -> _Decorator:
     return apply
 
 
-def _choice(flag: str, *choices: str, help: str) -> _Decorator:
-    kind = click.Choice(choices, case_sensitive=False)
-    return click.option(flag, type=kind, default=choices[0], show_default=True, help=help)
+def files(metavar: str) -> _Decorator:
+    first = click.argument("in_file", metavar=metavar, type=PATH)
+    return _group(first, click.argument("out_dir", type=PATH))
 
+
+def of_options(options: Iterable[Option]) -> _Decorator:
+    return _group(*(flag(option) for option in options if option.flag is not None))
+
+
+def of_steps(steps: Sequence[Step], without: Collection[str] = ()) -> _Decorator:
+    own = of_options(option for name, option in options_of(steps).items() if name not in without)
+    return _group(own, _floor) if FITTING in steps else own
+
+
+optional_fits = of_options(Option(fit.name, bool, fit.on_request) for fit in FITS if fit.on_request)
+
+_floor = _group(
+    click.option(
+        "--no-denoise",
+        is_flag=True,
+        help="Fit the raw magnitudes by their likelihood, instead of denoising first.",
+    ),
+    click.option(
+        "--already-denoised",
+        is_flag=True,
+        help="Fit DWI as it is, by least squares: use this after denoising and then eddy.",
+    ),
+)
 
 conduct = _group(
     click.option(
@@ -68,12 +118,13 @@ conduct = _group(
 )
 
 running = _group(
-    click.option(
-        "--nprocs",
-        "num_threads",
-        type=click.IntRange(min=1),
-        metavar="N",
-        help="Number of threads.  [default: all permitted CPUs]",
+    flag(
+        Option(
+            "num_threads",
+            Count(),
+            "number of threads (default: all permitted CPUs)",
+            flag="--nprocs",
+        )
     ),
     click.option(
         "-w",
@@ -85,144 +136,9 @@ running = _group(
     conduct,
 )
 
-bvec_norm = _choice(
-    "--bvec-norm",
-    *("check", "normalise", "scale"),
-    help="For vectors whose length is not 1: refuse them, keep b, or scale b by the square.",
-)
 
-tables = _group(
-    click.option(
-        "--b0-thres",
-        type=Number(0, closed=True),
-        default=50,
-        show_default=True,
-        help="Highest b-value that counts as b=0.",
-    ),
-    bvec_norm,
-)
-
-series = _group(
-    click.argument("in_file", metavar="DWI", type=PATH),
-    click.argument("out_dir", type=PATH),
-    click.option("--bval", "in_bval", type=PATH, help="FSL b-values.  [default: beside DWI]"),
-    click.option("--bvec", "in_bvec", type=PATH, help="FSL directions.  [default: beside DWI]"),
-    click.option("--grad", "in_grad", type=PATH, help="MRtrix3 gradient table, instead of both."),
-    click.option(
-        "--mask",
-        "mask_file",
-        type=PATH,
-        help="Process only these voxels.  [default: denoise all, and fit the brain]",
-    ),
-    tables,
-    click.option(
-        "--sigma",
-        type=_NumberOrMap(0),
-        help="Noise standard deviation of one real channel.  [default: estimated]",
-    ),
-    click.option(
-        "--n-coils",
-        type=_NumberOrMap(0.5, closed=True),
-        help="Effective number of coils; 1 is Rician noise.  [default: estimated]",
-    ),
-    click.option("--noise-scan", "noise_file", type=PATH, help="Noise-only scan, to measure from."),
-    click.option(
-        "--allow-corrected", is_flag=True, help="Treat DWI as raw even if nccflow has denoised it."
-    ),
-)
-
-priors = _group(
-    _choice("--prior", *PRIORS, help="Prior; auto goes by the number of volumes."),
-    click.option("--weight", type=Number(0), help="Prior's strength.  [default: from the data]"),
-    click.option(
-        "--patch-size",
-        type=click.IntRange(min=2),
-        metavar="N",
-        help="Side of a low-rank patch.  [default: from the data]",
-    ),
-)
-
-denoising = _group(
-    click.option("--phase", "phase_file", type=PATH, help="Phase of DWI, to denoise complex data."),
-    priors,
-)
-
-fitting = _group(
-    click.option(
-        "--no-denoise",
-        is_flag=True,
-        help="Fit the raw magnitudes by their likelihood, instead of denoising first.",
-    ),
-    click.option(
-        "--already-denoised",
-        is_flag=True,
-        help="Fit DWI as it is, by least squares: use this after denoising and then eddy.",
-    ),
-    click.option("--shells", type=_Numbers(0), help="Shells to fit.  [default: all]"),
-)
-
-tensors = _group(
-    _choice(
-        "--fit-method",
-        *("auto", *TENSOR_METHODS),
-        help="Tensor estimator; auto is CNLS after denoising and PML without.",
-    ),
-    click.option("--max-b", type=Number(0), help="Leave higher shells out of the tensor fit."),
-    _choice(
-        "--tensor-format",
-        *("fsl", "mrtrix", "dipy", "ants"),
-        help="The tool whose order and frame the tensor and V1 follow.",
-    ),
-)
-
-harmonics = _group(
-    click.option(
-        "--sh-order",
-        "sh_order_max",
-        type=click.Choice(range(2, 17, 2)),
-        metavar="L",
-        help="Highest even order.  [default: what the directions allow, up to 8]",
-    ),
-    _choice(
-        "--sh-basis",
-        *("descoteaux", "mrtrix"),
-        help="DIPY's basis along the image axes, or MRtrix3's along the scanner's.",
-    ),
-)
-
-smoothing = click.option(
-    "--smooth",
-    type=Number(0, closed=True),
-    help="Laplace-Beltrami weight of the SH fit.  [default: from the data]",
-)
-
-responses = _group(
-    click.option(
-        "--multi-tissue",
-        is_flag=True,
-        help="Deconvolve white matter, grey matter and fluid; needs nccflow[msmt].",
-    ),
-    click.option(
-        "--response",
-        "response_files",
-        type=PATH,
-        multiple=True,
-        help="MRtrix3 response file; repeat for grey matter and fluid.  [default: estimated]",
-    ),
-)
-
-all_fits = _group(
-    fitting,
-    tensors,
-    harmonics,
-    smoothing,
-    click.option("--csd", is_flag=True, help="Also compute fibre ODFs by deconvolution."),
-    responses,
-)
-
-
-def floor_options(no_denoise: bool, already_denoised: bool) -> dict[str, bool]:
-    """Return the arguments of `init_dwi_wf` that the flags of `fitting` stand for."""
+def as_options(no_denoise: bool = False, already_denoised: bool = False, **flags: Any) -> dict:
+    """Return the options that the flags stand for, without those that are not set."""
     if no_denoise or already_denoised:
-        return {"denoise": False, "likelihood": not already_denoised}
-    return {}
+        flags.update(denoise=False, likelihood=not already_denoised)
+    return {name: value for name, value in flags.items() if value is not None}

@@ -6,14 +6,14 @@ import os
 os.environ.setdefault("NIPYPE_NO_ET", "1")
 
 from nccflow.interfaces._base import Interface
+from nccflow.interfaces._corrected import JoinRuns, ReceiveCorrected
 from nccflow.interfaces._csd import EstimateResponse, FitCSD
 from nccflow.interfaces._mask import BrainMask, CorrectedMask
 from nccflow.interfaces._noise import EstimateNoise, NCCDenoise
-from nccflow.interfaces._prepare import PrepareSeries, ReceiveCorrected
+from nccflow.interfaces._prepare import PrepareSeries
 from nccflow.interfaces._publish import Publish
 from nccflow.interfaces._recon import (
     BY_METHOD,
-    MAGNITUDE,
     GemanYangRecon,
     NLTVBregmanRecon,
     NonLocalShrinkageRecon,

@@ -16,21 +16,30 @@ import hashlib
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import BaseInterfaceInputSpec, File, SimpleInterface, isdefined, traits
+from nipype.interfaces.base import (
+    BaseInterfaceInputSpec,
+    File,
+    OutputMultiObject,
+    SimpleInterface,
+    TraitedSpec,
+    isdefined,
+    traits,
+)
 from numpy.typing import ArrayLike, NDArray
 
 import nccflow
-from nccflow._choices import NORM_RULES
 from nccflow._errors import DataWarning, InputError, warn
+from nccflow._names import beside, stem_of
 from nccflow._parallel import limit_libraries, resolve_threads
+from nccflow.interfaces._traits import InputFile, as_trait, with_options
 from nccflow.io import (
     Grid,
     Series,
-    beside,
     describe_floor,
     find_gradients,
     is_among,
@@ -39,25 +48,12 @@ from nccflow.io import (
     read_blocks,
     read_sidecar,
     save_image,
-    stem_of,
     write_gradients,
     write_sidecar,
 )
 from nccflow.ncc import NoiseModel
-
-
-class InputFile(File):
-    """An existing file, kept as an absolute path.
-
-    Links are not followed: in a DataLad dataset, the link has the name and the sidecars.
-    """
-
-    def __init__(self, **metadata: Any) -> None:
-        super().__init__(exists=True, **metadata)
-
-    def validate(self, spec: Any, name: str, value: Any, return_pathlike: bool = False) -> Any:
-        path = super().validate(spec, name, value, return_pathlike=True).absolute()
-        return path if return_pathlike else str(path)
+from nccflow.rawdata import bart_pair
+from nccflow.steps import NOISE, READ
 
 
 class InputSpec(BaseInterfaceInputSpec):
@@ -98,55 +94,49 @@ class InputSpec(BaseInterfaceInputSpec):
 
     def companions(self) -> list[Path]:
         """Return the files that are read, if they exist, although no input names them."""
-        return [beside(path, ".json") for path in self.files()]
+        found, values = [beside(path, ".json") for path in self.files()], self.get_traitsfree()
+        found += [half for path in self.files() for half in bart_pair(path)]
+        tables = [
+            next(_leaves(values.get(f"in_{kind}")), None) for kind in ("bval", "bvec", "grad")
+        ]
+        for image in _leaves(values.get("in_file", [])):  # Those of a MapNode are lists.
+            with suppress(InputError):  # The run reports it.
+                found += find_gradients(image, *tables)
+        return found
 
 
+@with_options(*READ.without("allow_corrected"))
 class SeriesInputSpec(InputSpec):
     """The inputs of an interface that reads a diffusion series."""
 
-    in_file = InputFile(mandatory=True, desc="diffusion series (NIfTI)")
-    in_bval = InputFile(desc="FSL b-values (default: beside in_file)")
-    in_bvec = InputFile(desc="FSL directions (default: beside in_file)")
-    in_grad = InputFile(desc="MRtrix3 table, instead of in_bval and in_bvec")
+    in_file = as_trait(READ["in_file"], mandatory=True)
     mask_file = InputFile(desc="voxels to process, on the grid of in_file")
-    b0_thres = traits.Range(low=0.0, value=50.0, usedefault=True, desc="highest b that is a b=0")
-    bvec_norm = traits.Enum(
-        *NORM_RULES,
-        usedefault=True,
-        desc="for vectors whose length is not 1: refuse them, keep b, or scale b by the square",
-    )
-
-    def companions(self) -> list[Path]:
-        found = super().companions()
-        values = self.get_traitsfree()
-        if "in_file" in values:
-            with suppress(InputError):  # The run reports it.
-                ports = ("in_file", "in_bval", "in_bvec", "in_grad")
-                found += find_gradients(*map(values.get, ports))
-        return found
 
 
 class NoiseInputSpec(SeriesInputSpec):
     """The inputs of an interface that reads a series and can use its noise model."""
 
-    sigma = traits.Either(
-        traits.Range(low=0.0, exclude_low=True),
-        InputFile(),
-        desc="noise standard deviation of one real channel: a number or a map",
+    sigma = as_trait(
+        replace(
+            NOISE["sigma"], help="noise standard deviation of one real channel: a number or a map"
+        )
     )
-    n_coils = traits.Either(
-        traits.Range(low=0.5),
-        InputFile(),
-        desc="effective number of coils N, where 1 is Rician noise: a number or a map",
+    n_coils = as_trait(
+        replace(
+            NOISE["n_coils"],
+            help="effective number of coils N, where 1 is Rician noise: a number or a map",
+        )
     )
-    allow_corrected = traits.Bool(
-        False, usedefault=True, desc="treat the series as raw even if its noise floor was removed"
-    )
+    allow_corrected = as_trait(READ["allow_corrected"])
 
 
-def out_file_input() -> File:
-    """Return the input that renames the image saved to the port `out_file`."""
-    return File(hash_files=False, desc="name of the main output, ending in .nii or .nii.gz")
+class SeriesOutputSpec(TraitedSpec):
+    """The outputs of an interface that writes a series."""
+
+    out_file = File(exists=True, desc="the series")
+    out_bval = File(exists=True, desc="its b-values, if it has a gradient table")
+    out_bvec = File(exists=True, desc="its unit directions, in FSL's frame")
+    out_files = OutputMultiObject(File(exists=True), desc="every file of the other outputs")
 
 
 class Interface(SimpleInterface):

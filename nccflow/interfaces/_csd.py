@@ -1,22 +1,24 @@
 """The interfaces of response estimation and of constrained spherical deconvolution."""
 
+from dataclasses import replace
 from typing import Any
 
-from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
+from nipype.interfaces.base import File, TraitedSpec, traits
 
 from nccflow._errors import InputError
-from nccflow.interfaces._base import InputFile, NoiseInputSpec, out_file_input
+from nccflow._names import map_suffix
+from nccflow.interfaces._base import NoiseInputSpec
 from nccflow.interfaces._harmonics import (
     HarmonicsInterface,
-    basis_input,
     file_list,
-    order_input,
     selected,
 )
-from nccflow.io import map_suffix, read_response, read_sidecar, write_response
+from nccflow.interfaces._traits import as_trait, out_file_input, with_options
+from nccflow.io import read_response, read_sidecar, write_response
 from nccflow.models import estimate_response, fit_csd
 from nccflow.models.csd import TISSUES, csd_shells, default_shell
 from nccflow.models.sh import DEFAULT_ORDER, order_of, select_shell
+from nccflow.steps import CSD, SH
 
 _PEAK_THRESHOLD = 0.25  # A fibre ODF has no broad base, so a lower peak is still a fibre.
 
@@ -29,12 +31,10 @@ def _shell_input() -> Any:
     )
 
 
+@with_options(CSD["multi_tissue"])
 class _EstimateResponseInputSpec(NoiseInputSpec):
-    multi_tissue = traits.Bool(
-        False, usedefault=True, desc="estimate white matter, grey matter and fluid on every shell"
-    )
     shell = _shell_input()
-    sh_order_max = order_input("8")
+    sh_order_max = as_trait(replace(SH["sh_order_max"], help="highest even order (default: 8)"))
     fa_threshold = traits.Range(
         0.0,
         1.0,
@@ -108,15 +108,9 @@ class EstimateResponse(HarmonicsInterface):
         self._save(suffix, response.voxels, series.grid, about, port="voxels_file")
 
 
+@with_options(*CSD.without("multi_tissue"))
 class _FitCSDInputSpec(NoiseInputSpec):
-    response_files = InputMultiObject(
-        InputFile(),
-        desc="MRtrix3 text: a fibre's response, or those of white matter, grey matter and fluid "
-        "(default: a single fibre's, estimated from the series)",
-    )
     shell = _shell_input()
-    sh_order_max = order_input("8, or less for under 28 directions")
-    sh_basis = basis_input()
     out_file = out_file_input()
 
 

@@ -6,28 +6,13 @@ import numpy as np
 from nipype.interfaces.base import File, traits
 from numpy.typing import NDArray
 
-from nccflow._choices import HIGHEST_ORDER, SH_BASES
+from nccflow._choices import SH_BASES
 from nccflow._voxels import as_mask
 from nccflow.interfaces._base import Interface
 from nccflow.io import FRAMES, Series, convert_sh, frame_matrix
 from nccflow.models import find_peaks
 from nccflow.models.sh import order_of
 from nccflow.ncc import NoiseModel
-
-
-def order_input(default: str) -> Any:
-    return traits.Enum(
-        *range(2, HIGHEST_ORDER + 1, 2),
-        desc=f"highest spherical-harmonic order (default: {default})",
-    )
-
-
-def basis_input() -> Any:
-    return traits.Enum(
-        *SH_BASES,
-        usedefault=True,
-        desc="basis and frame: DIPY's along the image axes, or MRtrix3's along the scanner's",
-    )
 
 
 def file_list(desc: str) -> Any:

@@ -3,8 +3,9 @@
 from nipype.interfaces.base import File, TraitedSpec
 
 from nccflow._masking import brain_mask
-from nccflow.interfaces._base import Interface, SeriesInputSpec, out_file_input
-from nccflow.io import CORRECTED_MASK, MASK
+from nccflow._names import CORRECTED_MASK, MASK
+from nccflow.interfaces._base import Interface, SeriesInputSpec
+from nccflow.interfaces._traits import out_file_input
 
 
 class _BrainMaskInputSpec(SeriesInputSpec):

@@ -4,32 +4,20 @@ import numpy as np
 from nipype.interfaces.base import File, OutputMultiObject, TraitedSpec, traits
 from numpy.typing import NDArray
 
-from nccflow._choices import PRIORS
 from nccflow._errors import InputError
+from nccflow._names import DENOISED, N_COILS, RESIDUAL, SIGMA, map_suffix
 from nccflow.denoising import denoise_with_diagnostics
 from nccflow.interfaces._base import (
-    InputFile,
     Interface,
     NoiseInputSpec,
-    out_file_input,
+    SeriesOutputSpec,
     summarise_noise,
 )
-from nccflow.io import (
-    DENOISED,
-    RESIDUAL,
-    Series,
-    load_mask,
-    load_on_grid,
-    load_phase,
-    map_suffix,
-    open_image,
-)
+from nccflow.interfaces._traits import InputFile, out_file_input, with_options
+from nccflow.io import Series, load_mask, load_on_grid, load_phase, open_image
 from nccflow.ncc import NoiseModel
 from nccflow.noise import estimate_noise
-
-
-class _MeasurementInputSpec(NoiseInputSpec):
-    phase_file = InputFile(desc="phase of the series, in radians or in scanner units")
+from nccflow.steps import DENOISE, NOISE
 
 
 class _NoiseInterface(Interface):
@@ -54,8 +42,8 @@ class _NoiseInterface(Interface):
         )
 
 
-class _EstimateNoiseInputSpec(_MeasurementInputSpec):
-    noise_file = InputFile(desc="noise-only scan, on the scale of the series")
+@with_options(*NOISE.options)
+class _EstimateNoiseInputSpec(NoiseInputSpec):
     method = traits.Enum(
         "auto", "air", "tissue", usedefault=True, desc="where to measure sigma; auto uses both"
     )
@@ -89,19 +77,18 @@ class EstimateNoise(_NoiseInterface):
             },
             **{**summarise_noise(noise, series.mask), **noise.details},
         )
-        maps = (
+        for suffix, port, value, description, units in (
             (
-                "sigma",
+                SIGMA,
                 "sigma_file",
                 noise.sigma,
                 "Standard deviation of one real channel",
                 "arbitrary",
             ),
-            ("ncoils", "n_coils_file", noise.n_coils, "Effective number of coils", "1"),
-        )
-        for param, port, value, description, units in maps:
+            (N_COILS, "n_coils_file", noise.n_coils, "Effective number of coils", "1"),
+        ):
             self._save(
-                map_suffix("noise", param),
+                suffix,
                 np.broadcast_to(value, series.grid.shape),
                 series.grid,
                 {"Description": description, "Units": units},
@@ -117,8 +104,8 @@ def _load_scan(path: str, series: Series) -> NDArray:
         return open_image(path).read()
 
 
-class _NCCDenoiseInputSpec(_MeasurementInputSpec):
-    prior = traits.Enum(*PRIORS, usedefault=True, desc="the prior; auto goes by the series' length")
+@with_options(NOISE["phase_file"], *DENOISE.options)
+class _NCCDenoiseInputSpec(NoiseInputSpec):
     method = traits.Enum(
         "mm",
         "gaussian",
@@ -126,21 +113,14 @@ class _NCCDenoiseInputSpec(_MeasurementInputSpec):
         usedefault=True,
         desc="the NCC likelihood, or a baseline: Gaussian noise or the squaring transformation",
     )
-    weight = traits.Range(
-        low=0.0, exclude_low=True, desc="strength of the prior (default: from the data)"
-    )
-    patch_size = traits.Range(low=2, desc="side of a low-rank patch (default: from the data)")
     roi_file = InputFile(desc="voxels for the sidecar's SNR (default: those with signal)")
     out_file = out_file_input()
 
 
-class _NCCDenoiseOutputSpec(TraitedSpec):
+class _NCCDenoiseOutputSpec(SeriesOutputSpec):
     out_file = File(exists=True, desc="denoised series, without its noise floor")
-    out_bval = File(exists=True, desc="its b-values, if the series has a gradient table")
-    out_bvec = File(exists=True, desc="its directions, in FSL's frame")
     residual_file = File(exists=True, desc="the data less the NCC mean of the denoised series")
     rank_file = File(exists=True, desc="components kept in each patch, for the low-rank prior")
-    out_files = OutputMultiObject(File(exists=True), desc="all of the above")
 
 
 class NCCDenoise(_NoiseInterface):

@@ -3,29 +3,26 @@
 from dataclasses import replace
 from pathlib import Path
 
-from nipype.interfaces.base import File, OutputMultiObject, TraitedSpec, traits
+from nipype.interfaces.base import traits
 
-from nccflow.interfaces._base import Interface, NoiseInputSpec
-from nccflow.io import CORRECTED, beside, describe_floor, save_image, stem_of
+from nccflow._names import beside, stem_of
+from nccflow.interfaces._base import Interface, NoiseInputSpec, SeriesOutputSpec
+from nccflow.io import describe_floor, save_image
 
 
 class _PrepareInputSpec(NoiseInputSpec):
     as_is = traits.Bool(False, usedefault=True, desc="do not take the series for raw magnitudes")
 
 
-class _PrepareOutputSpec(TraitedSpec):
-    out_file = File(exists=True, desc="the series as uncompressed float32 or complex64")
-    out_bval = File(exists=True, desc="its b-values, if it has a gradient table")
-    out_bvec = File(exists=True, desc="its unit directions, in FSL's frame")
+class _PrepareOutputSpec(SeriesOutputSpec):
     out_prefix = traits.Str(desc="the stem for the names of all later outputs")
-    out_files = OutputMultiObject(File(exists=True), desc="the three files above")
 
 
 class PrepareSeries(Interface):
     """Refuse a faulty series, gradient table, mask or noise map before any heavy work.
 
-    The copy keeps the input's name, so that later messages can use it, and its NaN, so that later
-    fits can flag them.
+    The copy is uncompressed float32 or complex64. It keeps the input's name, so that later messages
+    can use it, and its NaN, so that later fits can flag them.
     """
 
     input_spec = _PrepareInputSpec
@@ -49,22 +46,3 @@ class PrepareSeries(Interface):
         self._results.update(
             out_file=str(path), out_prefix=self._input("out_prefix") or stem_of(path)
         )
-
-
-class ReceiveCorrected(Interface):
-    """Take back a denoised series from a lab's own correction, whose tools drop our marks."""
-
-    input_spec = NoiseInputSpec
-    output_spec = _PrepareOutputSpec
-
-    def _run(self) -> None:
-        series = self._open_series()
-        sidecar = {
-            "Description": "Denoised series after the lab's own correction",
-            "Units": "arbitrary",
-            "NoiseFloor": "removed",
-        }
-        # `series.data` would warn of the negative values that interpolation is expected to leave.
-        data = series.image.read()
-        path = self._save(CORRECTED, data, series.grid, sidecar, port="out_file")
-        self._save_gradients(path, series.gradients(), series.grid)

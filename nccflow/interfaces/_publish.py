@@ -17,8 +17,8 @@ from nipype.interfaces.base import (
 )
 
 from nccflow._errors import InputError
+from nccflow._names import beside
 from nccflow.io import (
-    beside,
     explain_write_errors,
     is_among,
     read_blocks,

@@ -1,83 +1,45 @@
 """Reconstruction from a k-space file."""
 
-from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import File, OutputMultiObject, TraitedSpec, traits
+from nipype.interfaces.base import File, traits
 
-from nccflow._choices import FORMS, NORM_RULES, PENALTIES, TRAJECTORY_UNITS
+from nccflow._choices import FORMS, PENALTIES
 from nccflow._errors import InputError
-from nccflow.interfaces._base import InputSpec, Interface, out_file_input
-from nccflow.io import Grid, find_gradients, stem_of
-from nccflow.rawdata import KSpace, bart_pair, read_kspace
+from nccflow._names import MAGNITUDE, PHASE, stem_of
+from nccflow.interfaces._base import InputSpec, Interface, SeriesOutputSpec
+from nccflow.interfaces._traits import as_trait, out_file_input, with_options
+from nccflow.io import Grid
+from nccflow.rawdata import KSpace, read_kspace
 from nccflow.recon import ALGORITHMS, reconstruct_series, resolve_options
-
-MAGNITUDE = "part-mag_desc-recon_dwi"
-PHASE = "part-phase_desc-recon_dwi"
+from nccflow.steps import METHOD_OPTIONS, RECON
 
 _PLAIN = ("zero-filled", "Cartesian", 1.0)
-
-
-def _file(desc: str, **metadata: Any) -> File:
-    return File(exists=True, resolve=True, desc=desc, **metadata)
 
 
 def _positive(desc: str, **metadata: Any) -> traits.Range:
     return traits.Range(low=0.0, exclude_low=True, desc=desc, **metadata)
 
 
+@with_options(*RECON.without("method", "weight", *(option.name for option in METHOD_OPTIONS)))
 class _KSpaceInputSpec(InputSpec):
-    in_file = _file("k-space: ISMRMRD, BART, NumPy or complex NIfTI", mandatory=True)
-    in_bval = _file("FSL b-values (default: beside in_file, or in its header)")
-    in_bvec = _file("FSL directions, for the reconstructed image")
-    in_grad = _file("MRtrix3 table, instead of in_bval and in_bvec")
-    sampling_file = _file("mask of the measured points (default: those that are not zero)")
-    trajectory_file = _file("coordinates of non-Cartesian samples")
-    coil_maps_file = _file("coil sensitivities (default: estimated by ESPIRiT)")
-    noise_file = _file("noise samples of each coil, for prewhitening")
-    axes = traits.Str(desc="order of an array's axes, from the letters c, x, y, z, s and v")
-    shape = traits.List(
-        traits.Range(low=1), minlen=2, maxlen=3, desc="shape of the image, for a trajectory"
-    )
-    trajectory_units = traits.Enum(
-        *TRAJECTORY_UNITS, usedefault=True, desc="units of the trajectory; auto goes by its range"
-    )
-    voxel_size = traits.List(
-        _positive("size"), minlen=3, maxlen=3, desc="in mm, for a file without geometry"
-    )
-    b0_thres = traits.Range(low=0.0, value=50.0, usedefault=True, desc="highest b that is a b=0")
-    bvec_norm = traits.Enum(
-        *NORM_RULES,
-        usedefault=True,
-        desc="for vectors whose length is not 1: refuse them, keep b, or scale b by the square",
-    )
+    in_file = as_trait(RECON["in_file"], mandatory=True)
     require_gradients = traits.Bool(
         False, usedefault=True, desc="refuse k-space that has no gradient table"
     )
-    sigma = _positive("noise standard deviation of one real channel (default: estimated)")
     out_file = out_file_input()
-
-    def companions(self) -> list[Path]:
-        pairs = [half for path in self.files() for half in bart_pair(path)]
-        tables = [self.get_traitsfree().get(f"in_{x}") for x in ("file", "bval", "bvec", "grad")]
-        with suppress(InputError):  # The run reports it.
-            pairs += find_gradients(*tables) if tables[0] else []
-        return super().companions() + pairs
 
 
 class _RegularisedInputSpec(_KSpaceInputSpec):
-    weight = _positive("multiple of the weight that the data suggests", value=1.0, usedefault=True)
-    iterations = traits.Range(low=1, desc="number of iterations (default: that of the method)")
+    weight = as_trait(RECON["weight"], 1)
+    iterations = as_trait(RECON["iterations"])
 
 
 class _TVInputSpec(_RegularisedInputSpec):
     tolerance = traits.Range(low=0.0, desc="RMS change, in sigmas, below which a stage ends early")
-    smooth_phase = traits.Bool(True, usedefault=True, desc="favour a smooth phase where it holds")
-    joint = traits.Bool(
-        True, usedefault=True, desc="refine five or more volumes together; needs smooth_phase"
-    )
+    smooth_phase = as_trait(RECON["smooth_phase"], True)
+    joint = as_trait(RECON["joint"], True)
 
 
 class _PatchInputSpec(_TVInputSpec):
@@ -92,23 +54,20 @@ class _NLTVInputSpec(_PatchInputSpec):
 
 
 class _ShrinkageInputSpec(_PatchInputSpec):
-    penalty = traits.Enum(*PENALTIES, usedefault=True, desc="distance between patches")
+    penalty = as_trait(RECON["penalty"], PENALTIES[0])
     p = _positive("exponent of the lp penalties", high=1.0, value=0.5, usedefault=True)
     algorithm = traits.Enum(*ALGORITHMS, usedefault=True, desc="reweighted is the slow baseline")
 
 
 class _GemanYangInputSpec(_RegularisedInputSpec):
-    form = traits.Enum(*FORMS, usedefault=True, desc="form of the half-quadratic construction")
+    form = as_trait(RECON["form"], FORMS[0])
     delta = _positive("where the penalty turns linear, in sigmas", value=0.5, usedefault=True)
 
 
-class _ReconOutputSpec(TraitedSpec):
+class _ReconOutputSpec(SeriesOutputSpec):
     out_file = File(exists=True, desc="magnitude image or series")
     phase_file = File(exists=True, desc="its phase in radians")
-    out_bval = File(exists=True, desc="its b-values, if it has a gradient table")
-    out_bvec = File(exists=True, desc="its unit directions, in FSL's frame")
     out_prefix = traits.Str(desc="the stem for the names of later outputs")
-    out_files = OutputMultiObject(File(exists=True), desc="every file above")
 
 
 class _Recon(Interface):

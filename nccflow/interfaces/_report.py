@@ -11,10 +11,11 @@ from nipype.interfaces.base import (
     traits,
 )
 
-from nccflow.interfaces._base import InputFile, Interface, SeriesInputSpec
-from nccflow.interfaces._recon import MAGNITUDE, PHASE, _KSpaceInputSpec, _Recon
-from nccflow.io import find_gradients, write_text
-from nccflow.report import Results, check_gradients, misfit, recon_page, series_page
+from nccflow.interfaces._base import Interface, SeriesInputSpec
+from nccflow.interfaces._recon import _KSpaceInputSpec, _Recon
+from nccflow.interfaces._traits import InputFile
+from nccflow.io import Results, Series, find_gradients, write_text
+from nccflow.report import check_gradients, misfit, recon_page, series_page
 
 
 class _ResultsInputSpec(BaseInterfaceInputSpec):
@@ -30,7 +31,9 @@ class _ReportOutputSpec(TraitedSpec):
 class _Report(Interface):
     output_spec = _ReportOutputSpec
 
-    def _write_page(self, page: Callable[..., str], source: str) -> None:
+    def _write_page(
+        self, page: Callable[..., str], source: str, series: Series | None = None
+    ) -> None:
         """Write the page, and a sidecar with the check of the table and all warnings.
 
         `source` is the prefix of the ports that hold the user's own files.
@@ -39,10 +42,12 @@ class _Report(Interface):
         mrtrix_table = len(find_gradients(*files)) == 1
         path = self._path("report.html")
         results = Results(self.inputs.result_files, path.name.removesuffix("_report.html"))
+        if series is not None:
+            results.series = series
         self._warnings += self.inputs.notes
         for sidecar in results.sidecars.values():
             self._inherit_warnings(sidecar)
-        check = check_gradients(results, "world" if mrtrix_table else "fsl")
+        check = results.axes = check_gradients(results, "world" if mrtrix_table else "fsl")
         if check is not None:
             self._metadata["GradientCheck"] = {
                 "Verdict": check.verdict,
@@ -52,7 +57,7 @@ class _Report(Interface):
             }
             if check.verdict == "suspect":
                 self._warnings.insert(0, misfit(check, "table" if mrtrix_table else "bvec file"))
-        html = page(results, check, list(dict.fromkeys(self._warnings)))
+        html = page(results, list(dict.fromkeys(self._warnings)))
         write_text(self._claim(path, {"Description": "Report"}), html)
         self._results.update(
             report_file=str(path), out_files=[*self.inputs.result_files, str(path)]
@@ -72,7 +77,7 @@ class SeriesReport(_Report):
     input_spec = _SeriesReportInputSpec
 
     def _run(self) -> None:
-        self._write_page(partial(series_page, self._open_series()), "source")
+        self._write_page(series_page, "source", self._open_series())
 
 
 class _ReconReportInputSpec(_KSpaceInputSpec, _ResultsInputSpec):
@@ -87,4 +92,4 @@ class ReconReport(_Report, _Recon):
 
     def _run(self) -> None:
         units = self._input("trajectory_units") or "auto"
-        self._write_page(partial(recon_page, self._read(), units, (MAGNITUDE, PHASE)), "in")
+        self._write_page(partial(recon_page, self._read(), units), "in")

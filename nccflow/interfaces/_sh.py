@@ -3,34 +3,28 @@
 from nipype.interfaces.base import File, TraitedSpec, traits
 
 from nccflow._errors import InputError
-from nccflow.interfaces._base import NoiseInputSpec, out_file_input
+from nccflow._names import beside, map_suffix
+from nccflow.interfaces._base import NoiseInputSpec
 from nccflow.interfaces._harmonics import (
     HarmonicsInterface,
-    basis_input,
     file_list,
-    order_input,
     selected,
 )
-from nccflow.io import Series, beside, map_suffix, write_gradients
+from nccflow.interfaces._traits import out_file_input, with_options
+from nccflow.io import Series, write_gradients
 from nccflow.models import SphHarmFit, SphHarmModel
 from nccflow.models.sh import FIT_METHODS, PENALTIES, fittable_shells
+from nccflow.steps import FITTING, SH
 
 _KINDS = ("coeff", "odf", "peaks", "gfa", "md", "fitted", "flags")
 
 
+@with_options(*SH.options, FITTING["shells"])
 class _FitSHInputSpec(NoiseInputSpec):
     fit_method = traits.Enum(
         *FIT_METHODS, usedefault=True, desc="estimator; auto is ML with sigma, else gaussian"
     )
-    sh_order_max = order_input("what each shell's directions determine, up to 8")
-    smooth = traits.Range(low=0.0, desc="weight of the penalty (default: cross-validated)")
     penalty = traits.Enum(*PENALTIES, usedefault=True, desc="operator of the penalty")
-    shells = traits.List(
-        traits.Range(low=0.0, exclude_low=True),
-        minlen=1,
-        desc="b-values to fit (default: each shell that has enough directions)",
-    )
-    sh_basis = basis_input()
     out_file = out_file_input()
 
 
@@ -53,8 +47,8 @@ class FitSH(HarmonicsInterface):
     """Fit spherical harmonics to each shell, with amplitudes that are not negative.
 
     With `sigma` this is the penalised maximum-likelihood fit of Varadarajan and Haldar (2015),
-    which is for raw magnitudes. Without it, it is the Gaussian fit, for denoised data.
-    See `nccflow.SphHarmModel`.
+    which is for raw magnitudes. Without it, it is the Gaussian fit, for denoised data. By default
+    it fits each shell that has enough directions. See `nccflow.SphHarmModel`.
     """
 
     input_spec = _FitSHInputSpec

@@ -1,5 +1,6 @@
 """The interface of tensor fits."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,20 +9,15 @@ from numpy.typing import NDArray
 
 from nccflow._choices import MIN_COILS
 from nccflow._errors import InputError
+from nccflow._names import map_suffix
 from nccflow._voxels import as_mask
-from nccflow.interfaces._base import Interface, NoiseInputSpec, out_file_input
-from nccflow.io import (
-    FRAMES,
-    TENSOR_FORMATS,
-    Grid,
-    Series,
-    convert_tensor,
-    frame_matrix,
-    map_suffix,
-)
+from nccflow.interfaces._base import Interface, NoiseInputSpec
+from nccflow.interfaces._traits import as_trait, out_file_input, with_options
+from nccflow.io import FRAMES, TENSOR_FORMATS, Grid, Series, convert_tensor, frame_matrix
 from nccflow.models import TensorFit, TensorFlag, TensorModel
 from nccflow.models.tensor import DIPY_NAMES, FIT_METHODS, LIKELIHOOD_FITS, MAX_DIFFUSIVITY
 from nccflow.ncc import NoiseModel
+from nccflow.steps import TENSOR
 
 # For each output port: the parameter in the file's name, its units and its description.
 _MAPS = {
@@ -44,18 +40,12 @@ _MAPS = {
 }
 
 
+@with_options(*TENSOR.options)
 class _FitTensorInputSpec(NoiseInputSpec):
-    fit_method = traits.Enum(
-        "auto",
-        *FIT_METHODS,
-        *DIPY_NAMES,
-        usedefault=True,
-        desc="estimator; auto is PML for raw data with sigma, else CNLS",
-    )
+    fit_method = as_trait(replace(TENSOR["fit_method"], kind=("auto", *FIT_METHODS, *DIPY_NAMES)))
     shells = traits.List(
         traits.Range(low=0.0), minlen=1, desc="b-values to fit beside b=0 (default: all)"
     )
-    max_b = traits.Range(low=0.0, exclude_low=True, desc="leave out the shells above this b-value")
     hessian = traits.Enum(
         "full", "lm", usedefault=True, desc="modified full Newton, or Levenberg-Marquardt"
     )
@@ -66,37 +56,16 @@ class _FitTensorInputSpec(NoiseInputSpec):
         usedefault=True,
         desc="physical limit in mm²/s, which bounds ML and PML, and raises a flag in every fit",
     )
-    tensor_format = traits.Enum(
-        "dipy",
-        list(TENSOR_FORMATS),
-        usedefault=True,
-        desc="order and frame of out_file; the default is that of Nipype's dipy.DTI",
-    )
+    tensor_format = as_trait(TENSOR["tensor_format"], "dipy")  # That of Nipype's dipy.DTI.
     out_file = out_file_input()
 
 
-def _map(port: str) -> File:
-    return File(exists=True, desc=_MAPS[port][2])
-
-
 class _FitTensorOutputSpec(TraitedSpec):
-    out_file = _map("out_file")
-    s0_file = _map("s0_file")
-    fa_file = _map("fa_file")
-    md_file = _map("md_file")
-    ad_file = _map("ad_file")
-    rd_file = _map("rd_file")
-    mode_file = _map("mode_file")
-    evals_file = _map("evals_file")
-    v1_file = _map("v1_file")
-    color_fa_file = _map("color_fa_file")
-    flags_file = _map("flags_file")
-    residual_variance_file = _map("residual_variance_file")
-    chi_square_file = _map("chi_square_file")
-    fa_std_file = _map("fa_std_file")
-    md_std_file = _map("md_std_file")
-    cone_file = _map("cone_file")
     out_files = traits.List(File(exists=True), desc="every image")
+
+
+for _port, (*_, _description) in _MAPS.items():
+    _FitTensorOutputSpec.add_class_trait(_port, File(exists=True, desc=_description))
 
 
 class _Region:

@@ -13,7 +13,6 @@ from nccflow.io._bids import (
     start_derivative,
 )
 from nccflow.io._files import (
-    PathLike,
     atomic_write,
     explain_write_errors,
     is_among,
@@ -45,17 +44,8 @@ from nccflow.io._images import (
     save_image,
 )
 from nccflow.io._logbook import Logbook
-from nccflow.io._names import (
-    CORRECTED,
-    CORRECTED_MASK,
-    DENOISED,
-    MASK,
-    RESIDUAL,
-    beside,
-    map_suffix,
-    stem_of,
-)
 from nccflow.io._responses import read_response, write_response
+from nccflow.io._results import Results, read_volume
 from nccflow.io._series import Series, load_phase, open_series
 from nccflow.io._sidecars import describe_floor, read_sidecar, write_sidecar
 from nccflow.io._tensors import TENSOR_FORMATS, convert_tensor

@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from nccflow._errors import InputError
+from nccflow._names import beside, stem_of
 from nccflow._version import __version__
 from nccflow.io._files import explain_write_errors, write_text
-from nccflow.io._names import beside, stem_of
 from nccflow.io._text import read_text
 
 # For each entity, the labels to keep; None stands for its absence and "*" for any label.

@@ -1,7 +1,6 @@
 """Opening files so that each failure is one sentence, and writing them whole or not at all."""
 
 import errno
-import os
 import secrets
 import struct
 from collections.abc import Iterable, Iterator
@@ -13,9 +12,8 @@ from typing import BinaryIO
 from isal import isal_zlib
 
 from nccflow._errors import InputError
+from nccflow._names import PathLike
 from nccflow._parallel import map_items, resolve_threads
-
-PathLike = str | os.PathLike[str]
 
 _GZIP_HEADER = b"\x1f\x8b\x08\0\0\0\0\0\0\xff"  # No name and no time: equal data, equal files.
 _LAST_DEFLATE_BLOCK = b"\x03\0"

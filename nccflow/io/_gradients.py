@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike, NDArray
 from nccflow._choices import B0_THRESHOLD, NORM_RULES
 from nccflow._errors import InputError, check_choice, warn
 from nccflow._gradients import count_directions, usable_volumes
-from nccflow.io._files import PathLike, write_text
+from nccflow._names import PathLike, beside
+from nccflow.io._files import write_text
 from nccflow.io._frames import frame_matrix
-from nccflow.io._names import beside
 from nccflow.io._text import format_table, read_table
 
 _NORM_TOLERANCE = 0.02  # Wider than the rounding of a vector to two decimals.

@@ -17,7 +17,8 @@ from nibabel.spatialimages import HeaderDataError
 from numpy.typing import ArrayLike, NDArray
 
 from nccflow._errors import InputError, warn
-from nccflow.io._files import PathLike, reading, write_blocks
+from nccflow._names import PathLike
+from nccflow.io._files import reading, write_blocks
 from nccflow.io._frames import is_valid_affine
 
 MAX_VOXELS = 2**28

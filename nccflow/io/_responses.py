@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from nccflow._choices import B0_THRESHOLD
 from nccflow._errors import InputError
-from nccflow.io._files import PathLike, write_text
+from nccflow._names import PathLike
+from nccflow.io._files import write_text
 from nccflow.io._text import format_table, read_table
 
 if TYPE_CHECKING:

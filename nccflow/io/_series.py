@@ -10,10 +10,9 @@ from numpy.typing import NDArray
 
 from nccflow._choices import B0_THRESHOLD
 from nccflow._errors import NEGATIVE, InputError, warn
-from nccflow.io._files import PathLike
+from nccflow._names import PathLike, beside
 from nccflow.io._gradients import convert_frame, find_gradients, read_gradients
 from nccflow.io._images import Grid, ImageFile, load_mask, load_on_grid, open_image
-from nccflow.io._names import beside
 from nccflow.io._sidecars import read_floor, read_sidecar
 
 _OWN_ENTRIES = {

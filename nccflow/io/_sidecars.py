@@ -11,9 +11,9 @@ import numpy as np
 
 import nccflow
 from nccflow._errors import InputError, warn
-from nccflow.io._files import PathLike, write_text
+from nccflow._names import PathLike, beside
+from nccflow.io._files import write_text
 from nccflow.io._images import ImageFile
-from nccflow.io._names import beside
 from nccflow.io._text import read_text
 
 SIDECAR_VERSION = 1

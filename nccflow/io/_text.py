@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nccflow._errors import InputError
-from nccflow.io._files import PathLike, reading
+from nccflow._names import PathLike
+from nccflow.io._files import reading
 
 MAX_TEXT_BYTES = 16 * 2**20
 

@@ -5,7 +5,8 @@ import io
 import re
 from collections.abc import Iterable, Sequence
 
-from nccflow.io._files import PathLike, write_text
+from nccflow._names import PathLike
+from nccflow.io._files import write_text
 
 Cell = str | int | float | None
 

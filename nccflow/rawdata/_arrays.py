@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nccflow._errors import InputError
-from nccflow.io import MAX_VALUES, Grid, PathLike, explain_damage, read_grid, read_text, reading
+from nccflow._names import PathLike
+from nccflow.io import MAX_VALUES, Grid, explain_damage, read_grid, read_text, reading
 
 BART_DIMENSIONS = 16
 

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from nccflow._errors import InputError, warn
 from nccflow._fourier import centred_fft, centred_ifft
-from nccflow.io import PathLike, build_table, check_bvals, convert_frame, reading, unit_vectors
+from nccflow._names import PathLike
+from nccflow.io import build_table, check_bvals, convert_frame, reading, unit_vectors
 from nccflow.rawdata._acquisition import KSpace, central
 from nccflow.rawdata._ismrmrd_header import Encoding, Header, locate, parse_header
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nccflow._errors import InputError, warn
-from nccflow.io import PathLike
+from nccflow._names import PathLike
 
 _LPS_TO_RAS = np.array([-1.0, -1.0, 1.0])
 

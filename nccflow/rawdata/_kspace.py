@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from nccflow._choices import B0_THRESHOLD
 from nccflow._errors import InputError, warn
-from nccflow.io import PathLike, find_gradients, is_valid_affine, read_gradients
+from nccflow._names import PathLike
+from nccflow.io import find_gradients, is_valid_affine, read_gradients
 from nccflow.rawdata._acquisition import KSpace
 from nccflow.rawdata._arrays import kind_of, read_cfl, read_nifti, read_numpy
 

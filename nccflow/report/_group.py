@@ -6,13 +6,16 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 from urllib.parse import quote
 
 import numpy as np
 
-from nccflow.io import Logbook, entities_of, write_text, write_tsv
+from nccflow._gradients import shells
+from nccflow._names import MASK
+from nccflow.io import Logbook, Results, Series, entities_of, write_text, write_tsv
 from nccflow.report._page import render
+from nccflow.steps import SERIES_STEPS, Fit
 
 TABLE, PAGE = "group_dwi.tsv", "group_dwi.html"
 
@@ -22,36 +25,7 @@ _SD_PER_MAD = 1.4826
 _LEAST_SPREAD = 0.03  # Of the median: a uniform study does not turn trifles into outliers.
 
 
-class _Measure(NamedTuple):
-    label: str
-    description: str
-    units: str = "1"
-    shown_times: float = 1
-    least_spread: float = 0
-
-
-_MEASURES = {
-    "volumes": _Measure("Volumes", "Number of volumes; an aborted scan has fewer."),
-    "mask_ml": _Measure("Mask, ml", "Volume of the brain mask.", "mL"),
-    "sigma": _Measure("Sigma", "Median noise of one real channel.", "arbitrary"),
-    "n_coils": _Measure("Coils, N", "Median effective number of coils.", least_spread=0.1),
-    "snr_lowest_b": _Measure("SNR, lowest b", "Median signal of the lowest shell over sigma."),
-    "snr_highest_b": _Measure("SNR, highest b", "Median signal of the highest shell over sigma."),
-    "residual_rms": _Measure(
-        "Residual", "What denoising removed, in units of sigma; above 1 it was more than noise."
-    ),
-    "neighbour_correlation": _Measure(
-        "Neighbour correlation",
-        "Correlation of raw volumes with their nearest in q-space (Yeh et al. 2019); "
-        "motion and lost slices lower it.",
-    ),
-    "fa": _Measure("FA", "Median fractional anisotropy."),
-    "md": _Measure("MD, µm²/ms", "Median mean diffusivity.", "mm^2/s", shown_times=1000),
-    "fa_std": _Measure("Error of FA", "Median standard error of FA."),
-    "flagged_percent": _Measure(
-        "Flagged, %", "Share of the mask that the tensor fit flagged.", "%", least_spread=0.5
-    ),
-}
+_MEASURES = {measure.name: measure for step in SERIES_STEPS for measure in step.measures}
 _FIRST_COLUMNS = {
     "series": "The name that the series and its results share.",
     "participant_id": "The subject.",
@@ -79,6 +53,27 @@ class Entry:
     link: str | None
     outliers: dict[str, float] = field(default_factory=dict)
     """For each outlying measure, the median of the protocol."""
+
+
+def describe_protocol(series: Series) -> str:
+    """Return what two series must share for their measures to be comparable."""
+    size = " x ".join(f"{side:.1f}" for side in series.grid.voxel_size)
+    if series.gtab is None:
+        return f"{size} mm"
+    return f"{size} mm, b = {', '.join(map(str, shells(series.gtab)))}"
+
+
+def measure_quality(results: Results) -> dict[str, float]:
+    """Return the measures that the results allow; those of a fit are within the fit's mask."""
+    found = {}
+    for step in SERIES_STEPS:
+        mask = results.mask(results.fitted_mask if isinstance(step, Fit) else MASK)
+        for x in step.measures:
+            if x.source in results:
+                found[x.name] = (
+                    x.value(results, mask) if x.value else results.median(x.source, mask)
+                )
+    return {name: float(x) for name, x in found.items() if x is not None and np.isfinite(x)}
 
 
 def write_group(out_dir: Path, stems: Iterable[str]) -> list[Entry]:

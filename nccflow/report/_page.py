@@ -1,26 +1,25 @@
 """The one Jinja environment. Every page extends base.html, which holds the stylesheet."""
 
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jinja2
-import numpy as np
 
 from nccflow._version import __version__
+from nccflow._words import number
+
+
+class Section(NamedTuple):
+    """A step's part of a page, with its headings and the figures that it adds to the top."""
+
+    titles: list[str]
+    facts: dict[str, str]
+    html: str
 
 
 def render(template: str, **context: Any) -> str:
     """Fill a template of this package; every value is escaped."""
     return _environment().get_template(template).render(**context)
-
-
-def number(value: float | None, digits: int = 3) -> str:
-    """Write a number to `digits` significant figures, with an exponent only where it is long."""
-    if value is None or not np.isfinite(value):
-        return "\N{EN DASH}"
-    if 10**digits <= abs(value) < 1e7:
-        return f"{value:.0f}"
-    return f"{value:.{digits}g}" if abs(value) < 10**digits - 1 else f"{value:.{digits + 1}g}"
 
 
 @cache

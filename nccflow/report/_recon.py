@@ -6,31 +6,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nccflow._fourier import centred_ifft
-from nccflow.inspection import AxisCheck
+from nccflow._names import MAGNITUDE, PHASE
+from nccflow.io import Results
 from nccflow.rawdata import KSpace
 from nccflow.recon import reconstruct_series, sampling_mask, trajectory_points
-from nccflow.report._methods import RECONSTRUCTIONS, describe_reconstruction
 from nccflow.report._page import render
-from nccflow.report._references import cited_in
-from nccflow.report._results import Results
+from nccflow.report._series import from_steps
 from nccflow.report._slices import CYCLE, Mosaic, Scale, View, picture, scale_of
-from nccflow.report._tensors import tensor_section
+from nccflow.steps import KSPACE_STEPS, RECON_METHODS
 
 _PHASE = Scale(-np.pi, np.pi, "phase, in radians", CYCLE)
 _TRAJECTORY_PIXELS = 384
 
 
-def recon_page(
-    kspace: KSpace,
-    units: str,
-    suffixes: tuple[str, str],
-    results: Results,
-    check: AxisCheck | None,
-    warnings: Sequence[str],
-) -> str:
-    """Return the HTML for `kspace`, whose magnitude and phase are the results with `suffixes`."""
-    grid, used = results.grid(suffixes[0]), results.sidecars[suffixes[0]]["Reconstruction"]
-    magnitude, phase = map(results.volume, suffixes)
+def recon_page(kspace: KSpace, units: str, results: Results, warnings: Sequence[str]) -> str:
+    """Return the HTML that shows `kspace` and the `results` that came from it."""
+    grid, used = results.grid(MAGNITUDE), results.sidecars[MAGNITUDE]["Reconstruction"]
+    magnitude, phase = results.volume(MAGNITUDE), results.volume(PHASE)
     n_slices, n_volumes = kspace.data.shape[-2:]
     pattern, plain = _zero_filled(kspace, units, n_slices // 2)
     shown = np.ones(grid.shape, bool)
@@ -45,20 +37,16 @@ def recon_page(
     ]
     pattern = pattern.T[::-1]
     height, width = np.array(pattern.shape) / max(pattern.shape)
-    methods = describe_reconstruction(results, used, check)
     return render(
         "recon.html",
-        stem=results.stem,
+        **from_steps(KSPACE_STEPS, results),
         grid=grid,
         n_volumes=n_volumes,
         warnings=warnings,
         used=used,
-        method=RECONSTRUCTIONS[used["Method"]][0],
+        method=RECON_METHODS[used["Method"]].title,
         images=Mosaic([tiles], [scale_of(magnitude[shown], "result"), _PHASE]),
         sampling=Mosaic([[picture(Scale(0, 1).paint(pattern), width, height)]], []),
-        tensors=tensor_section(results, check, oriented=kspace.oriented),
-        methods=methods,
-        references=cited_in(methods),
     )
 
 

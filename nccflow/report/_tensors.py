@@ -1,14 +1,12 @@
 """The part of a page that shows a tensor fit, and the check of the gradient table's axes."""
 
-from typing import Any
-
 import numpy as np
 
 from nccflow._choices import TENSOR_METHODS
+from nccflow._names import CORRECTED, DENOISED, FA, MAGNITUDE, map_suffix
 from nccflow.inspection import AS_GIVEN, AxisCheck, check_axes, describe_change
-from nccflow.io import CORRECTED_MASK, FRAMES, MASK, frame_matrix, map_suffix
-from nccflow.report._methods import FA
-from nccflow.report._results import Results
+from nccflow.io import FRAMES, Results, frame_matrix
+from nccflow.report._page import Section, render
 from nccflow.report._slices import HEAT, Scale, View
 
 _V1 = map_suffix("tensor", "v1")
@@ -57,13 +55,11 @@ def misfit(check: AxisCheck, table: str) -> str:
     )
 
 
-def tensor_section(
-    results: Results, check: AxisCheck | None, *, oriented: bool = True
-) -> dict[str, Any] | None:
-    """Return what the macro `tensor_sections` shows, or None if no tensor was fitted."""
-    if check is None:
+def section(results: Results) -> Section | None:
+    if (check := results.axes) is None:
         return None
-    mask = results.volume(CORRECTED_MASK if CORRECTED_MASK in results else MASK) > 0
+    mask = results.mask(results.fitted_mask)
+    oriented = results.sidecars.get(MAGNITUDE, {}).get("OrientationKnown", True)
     view = View(results.grid(FA), mask, oriented=oriented)
     maps = {
         name: factor * results.volume(map_suffix("tensor", name))
@@ -74,15 +70,20 @@ def tensor_section(
     fibres = mask & (maps["fa"] > _ANISOTROPIC)
     flagged = results.sidecars[map_suffix("tensor", "flags")]["FlaggedVoxels"]
     shown = dict.fromkeys([*list(check.coherence)[:4], AS_GIVEN] if check.coherence else [])
-    return {
+    medians = {name: float(np.median(values[mask])) for name, values in maps.items()}
+    shows = {
+        "corrected": CORRECTED in results,
+        "as_given": DENOISED not in results and MAGNITUDE not in results,
         "method": TENSOR_METHODS[results.parameters(FA)["FitMethod"]],
         "oriented": oriented,
         "colour": view.mosaic(colour, None, many=True),
         "maps": {name: view.mosaic(values, _MAPS[name][1]) for name, values in maps.items()},
-        "medians": {name: float(np.median(values[mask])) for name, values in maps.items()},
+        "medians": medians,
         "anisotropic": _ANISOTROPIC,
         "cone": np.median(maps["cone"][fibres]) if "cone" in maps and fibres.any() else None,
         "flags": [(_FLAGS[name], n, 100 * n / mask.sum()) for name, n in flagged.items() if n],
         "verdict": check.verdict,
         "coherence": [(describe_change(name), check.coherence[name]) for name in shown],
     }
+    facts = {"Median FA": f"{medians['fa']:.2f}", "Gradient axes": check.verdict.capitalize()}
+    return Section(["Tensors", "Uncertainty"], facts, render("tensors.html", tensors=shows))

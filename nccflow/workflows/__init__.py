@@ -5,17 +5,15 @@ import os
 # Nipype otherwise asks a server for its latest version, and waits where there is no network.
 os.environ.setdefault("NIPYPE_NO_ET", "1")
 
-from nccflow.workflows._denoise import INPUTS, init_denoise_wf
+from nccflow.workflows._denoise import init_denoise_wf
 from nccflow.workflows._dwi import init_dwi_wf
 from nccflow.workflows._fits import init_dti_wf, init_hardi_wf
+from nccflow.workflows._publishing import init_kspace_file_wf, init_series_wf
 from nccflow.workflows._recon import (
-    KSPACE_INPUTS,
     init_kspace_dwi_wf,
-    init_kspace_file_wf,
     init_recon_wf,
 )
 from nccflow.workflows._runner import run_workflow
-from nccflow.workflows._series import init_series_wf
 from nccflow.workflows._study import Study, run_study
 
 __all__ = [

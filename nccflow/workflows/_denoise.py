@@ -1,18 +1,21 @@
-"""From a raw series to its mask, its noise model and its denoised copy."""
+"""The first part of the pipeline: from one raw run to its mask, its noise and its denoised copy."""
 
 from nipype import Workflow
 
 from nccflow._choices import B0_THRESHOLD
 from nccflow.interfaces import BrainMask, EstimateNoise, NCCDenoise, PrepareSeries
-from nccflow.workflows._nodes import NOISE, SERIES, collect_files, make_node, make_ports, same
-
-INPUTS = (*SERIES, "mask_file", *NOISE, "noise_file", "phase_file", "out_prefix")
-SERIES_OUTPUTS = ("out_file", "out_bval", "out_bvec")
-NOISE_OUTPUTS = ("sigma_file", "n_coils_file")
-CHECK_OUTPUTS = ("residual_file", "rank_file")
-
-TO_SERIES = list(zip(SERIES_OUTPUTS, SERIES, strict=False))
-TO_NOISE = list(zip(NOISE_OUTPUTS, NOISE, strict=True))
+from nccflow.steps import DENOISE, FRONT, NOISE, Options, ports_of
+from nccflow.workflows._nodes import (
+    NOISE_MODEL,
+    SERIES,
+    SERIES_OUTPUTS,
+    TO_NOISE,
+    TO_SERIES,
+    collect_files,
+    make_node,
+    make_ports,
+    same,
+)
 
 
 def init_denoise_wf(
@@ -58,50 +61,48 @@ def init_denoise_wf(
     out_prefix, out_files
         The stem that was used, and a list of every result.
     """
-    return init_front_wf(
-        estimate=True,
-        denoising={"prior": prior, "weight": weight, "patch_size": patch_size},
-        reading={"bvec_norm": bvec_norm, "allow_corrected": allow_corrected},
-        shared={"b0_thres": b0_thres, "compress": compress, "num_threads": num_threads},
-        name=name,
-    )
+    return init_front_wf({**locals(), "denoise": True}, name)
 
 
-def init_front_wf(
-    *, estimate: bool, denoising: dict | None, reading: dict, shared: dict, name: str
-) -> Workflow:
+def init_front_wf(options: Options, name: str) -> Workflow:
     """Build `init_denoise_wf`, or only its first steps; without denoising the series passes on."""
-    inputnode = make_ports("inputnode", INPUTS)
-    outputnode = make_ports(
-        "outputnode",
-        (*SERIES_OUTPUTS, "mask_file", *NOISE_OUTPUTS, *CHECK_OUTPUTS, "out_prefix", "out_files"),
+    outputs = (
+        *SERIES_OUTPUTS,
+        "mask_file",
+        *NOISE.ports,
+        *DENOISE.ports,
+        "out_prefix",
+        "out_files",
     )
-    serial = {**shared, "num_threads": 1}
-    prepare = make_node(PrepareSeries, "prepare", as_is=not estimate, **reading, **serial)
-    mask = make_node(BrainMask, "mask", **serial)
+    inputnode, outputnode = (
+        make_ports("inputnode", ports_of(FRONT)),
+        make_ports("outputnode", outputs),
+    )
+    prepare = make_node(PrepareSeries, options, as_is=not NOISE.runs(options))
+    mask = make_node(BrainMask, options)
     prepared = [*TO_SERIES, ("out_prefix", "out_prefix")]
     results = [(mask, "out_file")]
 
     workflow = Workflow(name)
     workflow.connect([
-        (inputnode, prepare, same((*SERIES, "mask_file", *NOISE, "out_prefix"))),
+        (inputnode, prepare, same((*SERIES, "mask_file", *NOISE_MODEL, "out_prefix"))),
         (inputnode, mask, same(["mask_file"])),
         (prepare, mask, prepared),
         (prepare, outputnode, same(["out_prefix"])),
         (mask, outputnode, [("out_file", "mask_file")]),
     ])  # fmt: skip
-    if estimate:
-        noise = make_node(EstimateNoise, "noise", **shared)
+    if NOISE.runs(options):
+        noise = make_node(EstimateNoise, options)
         results.append((noise, "out_files"))
         workflow.connect([
-            (inputnode, noise, same(("mask_file", *NOISE, "noise_file"))),
+            (inputnode, noise, same(("mask_file", *NOISE_MODEL, "noise_file"))),
             (prepare, noise, prepared),
-            (noise, outputnode, same(NOISE_OUTPUTS)),
+            (noise, outputnode, same(NOISE.ports)),
         ])  # fmt: skip
-    if denoising is None:
+    if not DENOISE.runs(options):
         workflow.connect([(prepare, outputnode, same(SERIES_OUTPUTS))])
     else:
-        denoise = make_node(NCCDenoise, "denoise", **denoising, **shared)
+        denoise = make_node(NCCDenoise, options)
         results.append((denoise, "out_files"))
         workflow.connect([
             (inputnode, noise, same(["phase_file"])),
@@ -109,7 +110,7 @@ def init_front_wf(
             (prepare, denoise, prepared),
             (noise, denoise, TO_NOISE),
             (mask, denoise, [("out_file", "roi_file")]),
-            (denoise, outputnode, same(SERIES_OUTPUTS + CHECK_OUTPUTS)),
+            (denoise, outputnode, same(SERIES_OUTPUTS + DENOISE.ports)),
         ])  # fmt: skip
     collect_files(workflow, results, outputnode)
     return workflow

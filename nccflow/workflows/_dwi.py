@@ -1,4 +1,4 @@
-"""The whole pipeline: denoising, a slot for the lab's own correction, and the fits."""
+"""The whole pipeline: the front end of a run, the stage that takes the runs, and the fits."""
 
 from collections.abc import Sequence
 
@@ -6,25 +6,26 @@ from nipype import Node, Workflow
 
 from nccflow._choices import B0_THRESHOLD
 from nccflow._errors import InputError
-from nccflow.interfaces import CorrectedMask, ReceiveCorrected, SeriesReport
+from nccflow.interfaces import SeriesReport
 from nccflow.models.tensor import LIKELIHOOD_FITS
-from nccflow.workflows._denoise import (
-    CHECK_OUTPUTS,
-    INPUTS,
-    NOISE_OUTPUTS,
+from nccflow.steps import FITS, FRONT, ports_of
+from nccflow.workflows._denoise import init_front_wf
+from nccflow.workflows._fits import init_dti_wf, init_hardi_wf
+from nccflow.workflows._nodes import (
+    IN,
+    NOISE_MODEL,
+    OUT,
+    SERIES,
     SERIES_OUTPUTS,
-    TO_NOISE,
     TO_SERIES,
-    init_front_wf,
+    build,
+    collect_files,
+    feed,
+    make_node,
+    make_ports,
+    same,
 )
-from nccflow.workflows._fits import CSD_MAPS, SH_MAPS, TENSOR_MAPS, init_dti_wf, init_hardi_wf
-from nccflow.workflows._nodes import SERIES, collect_files, make_node, make_ports, same
-
-_IN, _OUT = "inputnode.", "outputnode."
-_DTI_OUTPUTS = ("tensor_file", *TENSOR_MAPS)
-_HARDI_OUTPUTS = (*SH_MAPS, *CSD_MAPS)
-
-_Source = tuple[Node | Workflow, str]
+from nccflow.workflows._runs import connect_runs, stream_of
 
 
 def init_dwi_wf(
@@ -70,7 +71,8 @@ def init_dwi_wf(
         node, or a workflow with an `inputnode` and an `outputnode`. It receives `in_file` and
         whichever of `in_bval`, `in_bvec` and `mask_file` it has. It returns `out_file` and the
         rotated directions `out_bvec`, and may return `out_bval` and `mask_file`. If it returns
-        no mask, one is computed from the corrected series.
+        no mask, one is computed from the corrected series. The noise level and the acquisition's
+        metadata are carried past it.
     tensor, sh, csd
         Which models to fit.
     report
@@ -92,6 +94,7 @@ def init_dwi_wf(
     report_file, out_files
         The report, and a list of every result.
     """
+    options = dict(locals(), auto_mask=False)
     if preproc is not None and not denoise:
         raise InputError(
             "The likelihood does not hold after resampling, so a preproc step needs denoise=True."
@@ -101,109 +104,40 @@ def init_dwi_wf(
             f"The {fit_method} fit is for raw data, and after denoising it would remove the noise "
             "floor twice; give the raw series with denoise=False (--no-denoise)."
         )
-    shared: dict = {"b0_thres": b0_thres, "compress": compress, "num_threads": num_threads}
-    inputnode = make_ports("inputnode", INPUTS)
-    outputnode = make_ports(
-        "outputnode",
-        (
-            *(*SERIES_OUTPUTS, "mask_file", *NOISE_OUTPUTS, *CHECK_OUTPUTS),
-            *(*_DTI_OUTPUTS, *_HARDI_OUTPUTS, "report_file", "out_files"),
-        ),
-    )
-    denoising = {"prior": prior, "weight": weight, "patch_size": patch_size}
-    front = init_front_wf(
-        estimate=denoise or likelihood,
-        denoising=denoising if denoise else None,
-        reading={"bvec_norm": bvec_norm, "allow_corrected": allow_corrected},
-        shared=shared,
-        name="denoise_wf",
-    )
-    fits: dict[Workflow, Sequence[str]] = {}
+    front = init_front_wf(options, "denoise_wf")
+    fits = []
     if tensor:
-        dti_wf = init_dti_wf(
-            fit_method=fit_method,
-            tensor_format=tensor_format,
-            shells=shells,
-            max_b=max_b,
-            auto_mask=False,
-            **shared,
-        )
-        fits[dti_wf] = _DTI_OUTPUTS
+        fits.append(build(init_dti_wf, options))
     if sh or csd:
-        hardi_wf = init_hardi_wf(
-            sh=sh,
-            csd=csd,
-            multi_tissue=multi_tissue,
-            response_files=response_files,
-            sh_order_max=sh_order_max,
-            sh_basis=sh_basis,
-            smooth=smooth,
-            shells=shells,
-            auto_mask=False,
-            **shared,
-        )
-        fits[hardi_wf] = _HARDI_OUTPUTS
+        fits.append(build(init_hardi_wf, options))
+    fitted = [*((name, port) for port, name in TO_SERIES), ("mask_file", "mask_file")]
+    checks, maps = ([port for step in part for port in step.ports] for part in (FRONT, FITS))
+    inputnode = make_ports("inputnode", ports_of(FRONT))
+    outputnode = make_ports(
+        "outputnode", (*SERIES_OUTPUTS, "mask_file", *checks, *maps, "report_file", "out_files")
+    )
 
     workflow = Workflow(name)
+    series, corrected = connect_runs(workflow, [stream_of(front)], options)
     workflow.connect([
-        (inputnode, front, same(INPUTS, target=_IN)),
-        (front, outputnode, same(NOISE_OUTPUTS + CHECK_OUTPUTS, _OUT)),
+        (inputnode, front, same(ports_of(FRONT), target=IN)),
+        (front, outputnode, same(checks, OUT)),
+        *feed(series, outputnode, fitted),
     ])  # fmt: skip
-    fitted = {port: (front, _OUT + port) for port in (*SERIES_OUTPUTS, "mask_file")}
-    results = [(front, _OUT + "out_files")]
-    if preproc is not None:
-        fitted, added = _insert_preproc(workflow, front, preproc, shared)
-        results += added
-    for port, source in fitted.items():
-        workflow.connect(*source, outputnode, port)
-    for fit, outputs in fits.items():
-        for port, target in (*TO_SERIES, ("mask_file", "mask_file")):
-            workflow.connect(*fitted[port], fit, _IN + target)
-        noise = TO_NOISE if likelihood and not denoise else []
+    taken = [port for port in series if port not in NOISE_MODEL or (likelihood and not denoise)]
+    for fit in fits:
+        given = fit.get_node("outputnode").outputs.trait_names()
         workflow.connect([
-            (front, fit, [(_OUT + a, _IN + b) for a, b in (*noise, ("out_prefix", "out_prefix"))]),
-            (fit, outputnode, same(outputs, _OUT)),
+            *feed(series, fit, same(taken, target=IN)),
+            (fit, outputnode, same([port for port in maps if port in given], OUT)),
         ])  # fmt: skip
-        results.append((fit, _OUT + "out_files"))
     page = None
     if report:
-        page = make_node(SeriesReport, "report", b0_thres=b0_thres, num_threads=1)
-        prepared = (*TO_SERIES, ("out_prefix", "out_prefix"))
+        page = make_node(SeriesReport, options)
         workflow.connect([
             (inputnode, page, [(port, port.replace("in_", "source_")) for port in SERIES]),
-            (front, page, [(f"prepare.{a}", b) for a, b in prepared]),
+            (front, page, [(f"prepare.{a}", b) for a, b in (*TO_SERIES, *same(["out_prefix"]))]),
         ])  # fmt: skip
+    results = [(front, OUT + "out_files"), *corrected, *((fit, OUT + "out_files") for fit in fits)]
     collect_files(workflow, results, outputnode, page)
     return workflow
-
-
-def _insert_preproc(
-    workflow: Workflow, front: Workflow, step: Workflow | Node, shared: dict
-) -> tuple[dict[str, _Source], list[_Source]]:
-    """Connect the lab's step; return the sources of what is to be fitted, and of new results."""
-    nested = isinstance(step, Workflow)
-    into, out_of = (_IN, _OUT) if nested else ("", "")
-    first, last = (step.get_node(name) if nested else step for name in ("inputnode", "outputnode"))
-    takes = first.inputs.copyable_trait_names() if first else []
-    gives = last.outputs.copyable_trait_names() if last else []
-    if "in_file" not in takes or not {"out_file", "out_bvec"} <= set(gives):
-        raise InputError(
-            f"The preproc step {step.name} must take in_file and return out_file and out_bvec; "
-            "wrap it in a workflow whose inputnode and outputnode have these fields."
-        )
-    receive = make_node(ReceiveCorrected, "receive", **shared)
-    mask = make_node(CorrectedMask, "preproc_mask", **{**shared, "num_threads": 1})
-    offered = (*TO_SERIES, ("mask_file", "mask_file"))
-    bval = (step, out_of + "out_bval") if "out_bval" in gives else (front, _OUT + "out_bval")
-    workflow.connect([
-        (front, step, [(_OUT + a, into + b) for a, b in offered if b in takes]),
-        (step, receive, [(out_of + "out_file", "in_file"), (out_of + "out_bvec", "in_bvec")]),
-        (bval[0], receive, [(bval[1], "in_bval")]),
-        (front, receive, same(["out_prefix"], _OUT)),
-        (front, mask, same(["out_prefix"], _OUT)),
-        (receive, mask, TO_SERIES),
-    ])  # fmt: skip
-    if "mask_file" in gives:
-        workflow.connect(step, out_of + "mask_file", mask, "mask_file")
-    fitted = {port: (receive, port) for port in SERIES_OUTPUTS} | {"mask_file": (mask, "out_file")}
-    return fitted, [(receive, "out_files"), (mask, "out_file")]

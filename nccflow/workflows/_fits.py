@@ -1,4 +1,4 @@
-"""The workflows that fit models: by likelihood if they are given sigma, else by least squares."""
+"""The third part of the pipeline, the fits: by likelihood with sigma, else by least squares."""
 
 from collections.abc import Sequence
 
@@ -7,16 +7,10 @@ from nipype import Node, Workflow
 from nccflow._choices import B0_THRESHOLD
 from nccflow._errors import InputError
 from nccflow.interfaces import BrainMask, EstimateResponse, FitCSD, FitSH, FitTensor
-from nccflow.workflows._nodes import NOISE, SERIES, collect_files, make_node, make_ports, same
+from nccflow.steps import CSD, SH, Options, find_task
+from nccflow.workflows._nodes import NOISE_MODEL, SERIES, collect_files, make_node, make_ports, same
 
-TENSOR_MAPS = tuple(
-    f"{name}_file"
-    for name in ("s0", "fa", "md", "ad", "rd", "mode", "evals", "v1", "color_fa", "flags")
-)
-SH_MAPS = ("coeff_files", "odf_files", "peaks_files", "gfa_files")
-CSD_MAPS = ("response_files", "fod_files")
-
-_INPUTS = (*SERIES, *NOISE, "out_prefix")
+_INPUTS = (*SERIES, *NOISE_MODEL, "out_prefix")
 
 
 def init_dti_wf(
@@ -58,29 +52,7 @@ def init_dti_wf(
     mask_file, out_files
         The mask, and a list of every result of the fit.
     """
-    shared = {"b0_thres": b0_thres, "compress": compress, "num_threads": num_threads}
-    inputnode = make_ports("inputnode", (*_INPUTS, "mask_file"))
-    outputnode = make_ports(
-        "outputnode", ("out_file", "tensor_file", *TENSOR_MAPS, "mask_file", "out_files")
-    )
-    tensor = make_node(
-        FitTensor,
-        "tensor",
-        fit_method=fit_method,
-        tensor_format=tensor_format,
-        shells=_as_list(shells),
-        max_b=max_b,
-        **shared,
-    )
-
-    workflow = Workflow(name)
-    workflow.connect([
-        (inputnode, tensor, same(_INPUTS)),
-        (tensor, outputnode, same(("out_file", *TENSOR_MAPS, "out_files"))),
-        (tensor, outputnode, [("out_file", "tensor_file")]),
-    ])  # fmt: skip
-    _connect_mask(workflow, inputnode, [tensor, outputnode], shared if auto_mask else None)
-    return workflow
+    return init_fit_wf(FitTensor, locals(), name, main_port="tensor_file")
 
 
 def init_hardi_wf(
@@ -123,54 +95,59 @@ def init_hardi_wf(
     mask_file, out_files
         The mask, and a list of every result of the fits.
     """
+    options = dict(locals())
     if not (sh or csd):
         raise InputError("The workflow has nothing to fit; set sh or csd.")
     if (multi_tissue or response_files) and not csd:
         raise InputError("Responses serve only the deconvolution; set csd (--csd) too.")
-    shared = {"b0_thres": b0_thres, "compress": compress, "num_threads": num_threads}
-    harmonics = {"sh_order_max": sh_order_max, "sh_basis": sh_basis, **shared}
     inputnode = make_ports("inputnode", (*_INPUTS, "mask_file"))
-    outputnode = make_ports("outputnode", (*SH_MAPS, *CSD_MAPS, "mask_file", "out_files"))
+    outputnode = make_ports("outputnode", (*SH.ports, *CSD.ports, "mask_file", "out_files"))
 
     workflow = Workflow(name)
     fits = []
     if sh:
-        signal = make_node(FitSH, "sh", smooth=smooth, shells=_as_list(shells), **harmonics)
-        workflow.connect([(signal, outputnode, same(SH_MAPS))])
+        signal = make_node(FitSH, options)
+        workflow.connect([(signal, outputnode, same(SH.ports))])
         fits.append(signal)
     if csd:
         one_tissue = len(response_files) == 1 if response_files else not multi_tissue
         shell = float(max(shells)) if shells is not None and one_tissue else None
-        fod = make_node(FitCSD, "csd", shell=shell, **harmonics)
+        fod = make_node(FitCSD, options, shell=shell)
         workflow.connect([(fod, outputnode, same(["fod_files"]))])
         fits.append(fod)
-        if response_files:
-            fod.inputs.response_files = list(response_files)
-        else:
-            response = make_node(
-                EstimateResponse, "response", multi_tissue=multi_tissue, shell=shell, **shared
-            )
+        if not response_files:
+            response = make_node(EstimateResponse, options, shell=shell, sh_order_max=None)
             workflow.connect([
                 (response, fod, same(["response_files"])),
                 (response, outputnode, same(["response_files"])),
             ])  # fmt: skip
             fits.append(response)
     workflow.connect([(inputnode, fit, same(_INPUTS)) for fit in fits])
-    _connect_mask(workflow, inputnode, [*fits, outputnode], shared if auto_mask else None)
+    _connect_mask(workflow, inputnode, [*fits, outputnode], options)
     collect_files(workflow, [(fit, "out_files") for fit in fits], outputnode)
     return workflow
 
 
-def _as_list(shells: Sequence[float] | None) -> list[float] | None:
-    return None if shells is None else list(map(float, shells))
+def init_fit_wf(interface: type, options: Options, name: str, main_port: str = "") -> Workflow:
+    """Build the workflow of a fit that is one node; `main_port` is another name for `out_file`."""
+    fit = make_node(interface, options)
+    ports = [port for port in find_task(interface)[0].ports if port != main_port]
+    outputs = same((*ports, "out_files"))
+    if main_port:
+        outputs += [("out_file", "out_file"), ("out_file", main_port)]
+    inputnode = make_ports("inputnode", (*_INPUTS, "mask_file"))
+    outputnode = make_ports("outputnode", (*(port for _, port in outputs), "mask_file"))
+
+    workflow = Workflow(name)
+    workflow.connect([(inputnode, fit, same(_INPUTS)), (fit, outputnode, outputs)])
+    _connect_mask(workflow, inputnode, [fit, outputnode], options)
+    return workflow
 
 
-def _connect_mask(
-    workflow: Workflow, inputnode: Node, users: list[Node], options: dict | None
-) -> None:
-    """Give `users` the input mask, by way of a `BrainMask` with `options` unless they are None."""
+def _connect_mask(workflow: Workflow, inputnode: Node, users: list[Node], options: Options) -> None:
+    """Give `users` the input mask, with `auto_mask` by way of a `BrainMask`."""
     source, port = inputnode, "mask_file"
-    if options is not None:
-        source, port = make_node(BrainMask, "mask", **{**options, "num_threads": 1}), "out_file"
+    if options["auto_mask"]:
+        source, port = make_node(BrainMask, options), "out_file"
         workflow.connect([(inputnode, source, same((*SERIES, "mask_file", "out_prefix")))])
     workflow.connect([(source, user, [(port, "mask_file")]) for user in users])

@@ -1,7 +1,7 @@
-"""Nipype's SLURM plugin, made to request each node's CPUs and memory.
+"""Jobs on a SLURM cluster, each of which requests its node's CPUs and memory.
 
-Nipype pastes paths unquoted into a shell command and into Python source, so the submission is
-replaced too: here a path is only ever an argument.
+Nipype's own submission pastes paths unquoted into a shell command and into Python source. Here a
+path is only ever an argument.
 """
 
 import getpass
@@ -21,35 +21,40 @@ from traceback import format_exc
 from typing import Any
 
 from nipype import Node
-from nipype.pipeline.plugins import SLURMPlugin
 
 from nccflow._errors import InputError
 from nccflow.io import atomic_write, explain_write_errors, write_text
 
 _JOB = "import sys; from nccflow.workflows._slurm import run_job; sys.exit(run_job(sys.argv[1]))"
 _NODE, _OUTCOME, _LOG = "node.pickle", "outcome.txt", "slurm.log"
+_NIPYPE_DEFAULTS = {
+    "template": "#!/bin/bash",
+    "sbatch_args": "",
+    "max_tries": 2,
+    "retry_timeout": 2,
+}
 
 
-class RequestingSLURMPlugin(SLURMPlugin):
-    """Takes Nipype's `sbatch_args`, `template`, `max_jobs`, `max_tries` and `retry_timeout`."""
+class Cluster:
+    """Takes Nipype's `sbatch_args`, `template`, `max_tries` and `retry_timeout`."""
 
     def __init__(self, plugin_args: Mapping[str, Any]) -> None:
         if not (shutil.which("sbatch") and shutil.which("squeue")):
             raise InputError("SLURM's sbatch is not installed here; run on a cluster's login node.")
-        super().__init__(plugin_args=dict(plugin_args))
+        self._arguments = {**_NIPYPE_DEFAULTS, **plugin_args}
+        with suppress(OSError):  # It is the text itself, and not a file's name.
+            self._arguments["template"] = Path(self._arguments["template"]).read_text()
+        self._pending: dict[int, tuple[Path, float]] = {}
         self._refused: dict[int, str] = {}
         self._queued: set[str] = set()
         self._left_at: dict[int, float] = {}
         self._listed_at = -math.inf
 
-    def run(self, graph: Any, config: Any, updatehash: bool = False) -> None:
-        try:
-            super().run(graph, config, updatehash)
-        finally:
-            if self._pending:
-                _call("scancel", *map(str, self._pending))
+    def close(self) -> None:
+        if self._pending:
+            _call("scancel", *map(str, self._pending))
 
-    def _submit_job(self, node: Node, updatehash: bool = False) -> int:
+    def submit(self, node: Node, updatehash: bool) -> int:
         name = f"{node.name[:100]}.{zlib.crc32(os.fsencode(node.output_dir())):08x}"
         folder = Path(node.base_dir, node.fullname.partition(".")[0], "batch", name)
         requests = self._requests(node, name, folder)
@@ -59,13 +64,16 @@ class RequestingSLURMPlugin(SLURMPlugin):
         with atomic_write(folder / _NODE) as file:
             pickle.dump((node, updatehash), file)
         command = shlex.join([sys.executable, "-c", _JOB, str(folder)])
-        script = f"{self._template.rstrip()}\n{command}\n"
-        for attempt in range(self._max_tries + 1):
-            time.sleep(self._retry_timeout if attempt else 0)
+        script = f"{self._arguments['template'].rstrip()}\n{command}\n"
+        for attempt in range(self._arguments["max_tries"] + 1):
+            time.sleep(self._arguments["retry_timeout"] if attempt else 0)
             answer = _call("sbatch", "--parsable", *requests, script=script)
             if answer.returncode == 0:
                 job = answer.stdout.split()[-1].partition(";")[0]
-                self._pending[int(job)] = folder
+                self._pending[int(job)] = (
+                    folder,
+                    float(node.config["execution"]["job_finished_timeout"]),
+                )
                 self._queued.add(job)
                 return int(job)
         reasons = "; ".join(x.rpartition("error: ")[2] for x in answer.stderr.splitlines())
@@ -78,7 +86,7 @@ class RequestingSLURMPlugin(SLURMPlugin):
 
     def _requests(self, node: Node, name: str, folder: Path) -> list[str]:
         """Return the arguments of sbatch; the user's come last, and so prevail."""
-        shared = "" if node.plugin_args.get("overwrite") else self._sbatch_args or ""
+        shared = "" if node.plugin_args.get("overwrite") else self._arguments["sbatch_args"] or ""
         try:
             given = shlex.split(f"{shared} {node.plugin_args.get('sbatch_args', '')}")
         except ValueError:
@@ -104,28 +112,24 @@ class RequestingSLURMPlugin(SLURMPlugin):
                 self._queued = set(answer.stdout.split())
         return str(taskid) in self._queued
 
-    def _get_result(self, taskid: int) -> dict | None:
-        if taskid in self._refused:
-            return {"result": None, "traceback": [self._refused[taskid]]}
-        if self._is_pending(taskid):
-            return None
-        folder = self._pending[taskid]
+    def outcome(self, job: int) -> str | None:
+        """Return None while the job runs, and then its traceback, which is empty on success."""
+        if job in self._refused or self._is_pending(job):
+            return self._refused.get(job)
+        folder, patience = self._pending[job]
         with suppress(OSError):
             if _OUTCOME in (path.name for path in folder.iterdir()):  # Listing refreshes NFS.
                 traceback = (folder / _OUTCOME).read_text("utf-8")
                 shutil.rmtree(folder, ignore_errors=True)
-                return {"result": None, "traceback": [traceback] if traceback else None}
-        waited = time.monotonic() - self._left_at.setdefault(taskid, time.monotonic())
-        if waited < float(self._config["execution"]["job_finished_timeout"]):
+                del self._pending[job]
+                return traceback
+        if time.monotonic() - self._left_at.setdefault(job, time.monotonic()) < patience:
             return None
-        lost = (
-            f"WorkerKilledError: SLURM job {taskid} ended without a result, most often at its "
+        del self._pending[job]
+        return (
+            f"WorkerKilledError: SLURM job {job} ended without a result, most often at its "
             f"time or memory limit; read {folder / _LOG}, and run again to resume."
         )
-        return {"result": None, "traceback": [lost]}
-
-    def _clear_task(self, taskid: int) -> None:
-        self._pending.pop(taskid, None)
 
 
 def run_job(folder: str) -> int:

@@ -25,15 +25,19 @@ from nccflow._parallel import resolve_threads
 from nccflow.io import (
     BIDSSeries,
     Logbook,
-    Series,
+    Results,
     explain_write_errors,
     link_with_sidecar,
-    open_series,
+    read_response,
 )
-from nccflow.workflows._nodes import _keeping_files
+from nccflow.report import describe_protocol, measure_quality
+from nccflow.steps import SERIES_STEPS, defaults_of
+from nccflow.workflows._dwi import init_dwi_wf
+from nccflow.workflows._nodes import build, keeping_files
+from nccflow.workflows._publishing import init_series_wf, open_asked
 from nccflow.workflows._resources import pipeline_gb
 from nccflow.workflows._runner import WorkerKilledError, run_workflow
-from nccflow.workflows._series import _fingerprint, init_series_wf
+from nccflow.workflows._settings import differences, fingerprint
 
 _WORKFLOW = "study"
 _MAX_JOBS = 100  # Clusters limit how many jobs a user may queue.
@@ -41,10 +45,7 @@ _MAX_JOBS = 100  # Clusters limit how many jobs a user may queue.
 
 @dataclass(frozen=True)
 class Study:
-    """What is asked of every series.
-
-    `options` are those of `init_series_wf`, with any `sigma` and `n_coils`, as plain data.
-    """
+    """What is asked of every series; `options` are those of `init_series_wf`."""
 
     out_dir: Path
     work_dir: Path
@@ -52,6 +53,12 @@ class Study:
     use_phase: bool = True
     force: bool = False
     keep_work: bool = False
+
+    def check(self) -> None:
+        """Refuse options that no series could meet."""
+        if "response_files" in self.options:
+            read_response(*self.options["response_files"][:3])
+        build(init_dwi_wf, self.options)
 
 
 @dataclass(frozen=True)
@@ -75,44 +82,24 @@ class _Job:
         ports = ("in_file", "in_bval", "in_bvec", "phase_file")
         return {port: self.files[port][0] for port in ports if port in self.files}
 
-    def open(self) -> Series:
-        given, options = self.inputs, self.study.options
-        return open_series(
-            given["in_file"],
-            bval=given.get("in_bval"),
-            bvec=given.get("in_bvec"),
-            b0_threshold=options.get("b0_thres", 50),
-            bvec_norm=options.get("bvec_norm", "check"),
-        )
+    @property
+    def asked(self) -> dict[str, Any]:
+        return {**self.study.options, **self.inputs}
 
     def is_done(self) -> bool:
-        """Compare with the record; only a file whose time stamp has changed is read."""
-        record, sources = self.logbook.record(), self._sources()
-        return (
-            bool(record)
-            and (record["Version"], record["Options"]) == (nccflow.__version__, self._options())
-            and record["Inputs"].keys() == sources.keys()
-            and all(
-                _stamp(sources[key]) == entry["Stamp"]
-                or _fingerprint(str(sources[key])) == entry["Checksum"]
-                for key, entry in record["Inputs"].items()
-            )
+        if not (record := self.logbook.record()):
+            return False
+        earlier, now = _settings(record), _settings(self._describe(record["Inputs"]))
+        return not differences(
+            earlier, now, dict.fromkeys(earlier | now) | defaults_of(SERIES_STEPS)
         )
 
     def run(self, num_threads: int) -> None:
-        from nccflow.report import describe_protocol, measure_quality
-
-        study, folder = self.study, self.study.work_dir / self.name
-        sources = {
-            key: {"Name": path.name, "Stamp": _stamp(path), "Checksum": _fingerprint(str(path))}
-            for key, path in self._sources().items()
-        }
-        options = {**study.options, "num_threads": num_threads}
-        inputs = {port: options.pop(port, None) for port in ("sigma", "n_coils")}
+        study, folder, record = self.study, self.study.work_dir / self.name, self._describe({})
+        asked = {**study.options, "num_threads": num_threads}
         for port, path in self.inputs.items():
-            inputs[port] = link_with_sidecar(path, self.files.get(f"{port}.json", []), folder)
-        target = study.out_dir / self.series.folder
-        workflow = init_series_wf(inputs, target, options, force=study.force)
+            asked[port] = link_with_sidecar(path, self.files.get(f"{port}.json", []), folder)
+        workflow = init_series_wf(asked, study.out_dir / self.series.folder, force=study.force)
         workflow.base_dir = str(folder)
 
         def forget_old_results(node: Node, status: str) -> None:
@@ -121,16 +108,15 @@ class _Job:
 
         graph = run_workflow(workflow, on_status=forget_old_results)
         published = next(node for node in graph if node.name == "publish").result.outputs
-        files, series = list(map(Path, published.out_files)), self.open()
-        record = {
-            "Version": nccflow.__version__,
-            "Options": self._options(),
-            "Inputs": sources,
-            "Outputs": [path.relative_to(study.out_dir).as_posix() for path in files],
-            "Warnings": published.warnings,
-            "Protocol": describe_protocol(series),
-            "Quality": measure_quality(series, files, self.series.stem),
-        }
+        files = list(map(Path, published.out_files))
+        results = Results(files, self.series.stem)
+        results.series = open_asked(self.asked)
+        record.update(
+            Outputs=[path.relative_to(study.out_dir).as_posix() for path in files],
+            Warnings=published.warnings,
+            Protocol=describe_protocol(results.series),
+            Quality=measure_quality(results),
+        )
         self.logbook.write_record(record)
 
     def tidy(self) -> None:
@@ -142,12 +128,26 @@ class _Job:
             with suppress(OSError):
                 (self.study.out_dir / folder).rmdir()
 
-    def _options(self) -> dict[str, Any]:
-        return {key: x for key, x in self.study.options.items() if key != "response_files"}
+    def _describe(self, known: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the start of the record; a file whose time stamp is `known` is not read again."""
+        options, inputs = dict(self.study.options), {}
+        for port, paths in {**self.files, "response": options.pop("response_files", [])}.items():
+            for index, path in enumerate(paths):
+                entry, stamp = known.get(f"{port}:{index}"), _stamp(path)
+                checksum = (
+                    entry["Checksum"] if entry and entry["Stamp"] == stamp else fingerprint(path)
+                )
+                inputs[f"{port}:{index}"] = {
+                    "Name": path.name,
+                    "Stamp": stamp,
+                    "Checksum": checksum,
+                }
+        return {"Version": nccflow.__version__, "Options": options, "Inputs": inputs}
 
-    def _sources(self) -> dict[str, Path]:
-        files = {**self.files, "response": self.study.options.get("response_files", [])}
-        return {f"{port}:{i}": Path(x) for port in files for i, x in enumerate(files[port])}
+
+def _settings(record: Mapping[str, Any]) -> dict[str, Any]:
+    checksums = {key: entry["Checksum"] for key, entry in record["Inputs"].items()}
+    return {"Version": record["Version"], **record["Options"], **checksums}
 
 
 def _stamp(path: Path) -> list[int] | None:
@@ -218,7 +218,7 @@ def run_study(
         try:
             job = _Job(study, one, one.files(phase=study.use_phase))
             if not (is_done := job.is_done()):
-                job.open()
+                open_asked(job.asked)
                 jobs[job.name] = job
         except InputError as error:
             fail(one.stem, error, None)
@@ -253,7 +253,7 @@ def _init_study_wf(
     n_procs = resolve_threads(plugin_args.get("n_procs"))
     if num_threads is None and plugin == "MultiProc":
         memory = plugin_args.get("memory_gb", 0.9 * get_system_total_memory_gb())
-        largest = max(pipeline_gb(job.inputs, job.study.options, 1) for job in jobs)
+        largest = max(pipeline_gb(job.asked, 1) for job in jobs)
         num_threads = n_procs // max(1, min(len(jobs), n_procs, int(memory / largest)))
     elif num_threads is None:
         num_threads = n_procs if plugin == "Linear" else 1
@@ -261,7 +261,7 @@ def _init_study_wf(
         num_threads = min(num_threads, n_procs)
     workflow = Workflow(_WORKFLOW, base_dir=str(jobs[0].study.work_dir))
     for job in jobs:
-        memory = pipeline_gb(job.inputs, job.study.options, num_threads)
+        memory = pipeline_gb(job.asked, num_threads)
         node = Node(ProcessSeries(job=job), job.name, n_procs=num_threads, mem_gb=memory)
-        workflow.add_nodes([_keeping_files(node)])
+        workflow.add_nodes([keeping_files(node)])
     return workflow

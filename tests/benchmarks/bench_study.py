@@ -8,8 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nccflow.workflows import init_recon_wf
-from nccflow.workflows._series import init_series_wf
+from nccflow.workflows import init_recon_wf, init_series_wf
 from tests.benchmarks.harness import THREADS, Skip, real_data, run, table, target, timed
 from tests.dataset import add_series
 from tests.kspace_files import blobs, fourier, noise
@@ -40,7 +39,7 @@ def bench_memory():
         np.save(folder / "kspace.npy", (coils + noise((4, *grid), 0.01)).astype(np.complex64))
 
         workflows = {
-            label: init_series_wf({"in_file": dwi}, folder / label, {"csd": label == "Brain"})
+            label: init_series_wf({"in_file": dwi, "csd": label == "Brain"}, folder / label)
             for label, dwi in (("Brain", brain), ("Phantom", phantom))
         }
         for method in ("nltv", "nls", "geman-yang"):

@@ -33,8 +33,12 @@ def table(header, rows):
     return "\n".join("| " + " | ".join(line) + " |" for line in cells)
 
 
+def first_paragraph(text):
+    return " ".join(text.split("\n\n")[0].split())
+
+
 def summary(item):
-    return " ".join((inspect.getdoc(item) or "").split("\n\n")[0].split())
+    return first_paragraph(inspect.getdoc(item) or "")
 
 
 def commands():
@@ -43,7 +47,7 @@ def commands():
     for name, command in main.commands.items():
         context = click.Context(command, info_name=name)
         usage = " ".join(command.collect_usage_pieces(context)[1:])
-        yield f"`nccflow {name} {usage}`: {summary(command.callback)}"
+        yield f"`nccflow {name} {usage}`: {first_paragraph(command.help)}"
         for parameter in command.params:
             if isinstance(parameter, click.Option) and (
                 record := parameter.get_help_record(context)

@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_info
 
 import nccflow
 from nccflow import _parallel, interfaces
-from nccflow.io._names import beside
+from nccflow._names import beside
 from nccflow.io._sidecars import read_sidecar
 from tests.kspace_files import diffusion_kspace
 from tests.study import AFFINE, SIGMA, write_study

@@ -12,8 +12,8 @@ from nipype.algorithms.misc import Gunzip
 from nipype.interfaces.base import isdefined
 
 from nccflow import InputError, TensorModel
+from nccflow._names import beside
 from nccflow.interfaces import FitTensor
-from nccflow.io._names import beside
 from nccflow.models import TensorFlag
 from nccflow.simulate import add_noise
 from tests.study import SIGMA, load, save, sidecar, write_study

@@ -11,9 +11,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nccflow import DataWarning, InputError
+from nccflow._names import beside, stem_of
 from nccflow.io._files import atomic_write, explain_write_errors
 from nccflow.io._images import Grid, load_mask, open_image, save_image
-from nccflow.io._names import beside, stem_of
 from nccflow.io._series import load_phase, open_series
 from nccflow.io._sidecars import describe_floor, read_sidecar, write_sidecar
 from tests.study import AFFINE, save

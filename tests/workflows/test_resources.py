@@ -30,7 +30,7 @@ def test_the_estimate_comes_from_the_header_alone(tmp_path):
     node = init_dwi_wf(num_threads=2).get_node("denoise_wf.denoise")
     node.inputs.in_file = path
     series_gb = 4 * 145 * 174 * 145 * 288 / 2**30
-    assert 4 * series_gb < node.mem_gb_runtime < pipeline_gb({"in_file": path}, {}, 2) < 22
+    assert 4 * series_gb < node.mem_gb_runtime < pipeline_gb({"in_file": path}, 2) < 22
 
 
 def test_a_lab_s_own_node_gets_an_estimate_unless_it_has_one(tmp_path):

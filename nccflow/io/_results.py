@@ -2,17 +2,28 @@
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import nibabel as nib
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow.io import Grid, PathLike, beside, open_image, read_sidecar
+from nccflow._names import CORRECTED_MASK, MASK, PathLike, beside
+from nccflow.io._images import Grid, open_image
+from nccflow.io._series import Series
+from nccflow.io._sidecars import read_sidecar
+
+if TYPE_CHECKING:
+    from nccflow.inspection import AxisCheck
 
 
 class Results:
     """The images among `files`, whose names start with `stem`, and all of their sidecars."""
+
+    series: Series
+    """What they were made from, unless that is k-space."""
+    axes: "AxisCheck | None" = None
+    """The check of the gradient table, once the report has made it."""
 
     def __init__(self, files: Iterable[PathLike], stem: str) -> None:
         self.stem = stem
@@ -22,6 +33,7 @@ class Results:
             if path.suffix not in (".bval", ".bvec")
         }
         self.sidecars = {suffix: read_sidecar(path) for suffix, path in self._paths.items()}
+        self.fitted_mask = CORRECTED_MASK if CORRECTED_MASK in self else MASK
 
     def __contains__(self, suffix: str) -> bool:
         return suffix in self._paths
@@ -31,6 +43,12 @@ class Results:
 
     def volume(self, suffix: str, index: int = 0) -> NDArray[np.float32]:
         return read_volume(self._paths[suffix], index)
+
+    def mask(self, suffix: str) -> NDArray[np.bool_]:
+        return self.volume(suffix) > 0
+
+    def median(self, suffix: str, mask: NDArray[np.bool_]) -> float:
+        return float(np.median(self.volume(suffix)[mask]))
 
     def vectors(self, suffix: str) -> NDArray[np.float32]:
         return open_image(self._paths[suffix]).read()

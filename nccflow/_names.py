@@ -1,9 +1,10 @@
 """The one naming scheme: an output is the input's stem, an underscore and a suffix."""
 
+import os
 import re
 from pathlib import Path
 
-from nccflow.io._files import PathLike
+PathLike = str | os.PathLike[str]
 
 _EXTENSION = re.compile(r"\.nii(\.gz)?$|\.[a-z][a-z0-9]*$", re.IGNORECASE)
 
@@ -11,6 +12,7 @@ MASK = "desc-brain_mask"
 DENOISED = "desc-denoised_dwi"
 RESIDUAL = "desc-residual_dwi"
 CORRECTED, CORRECTED_MASK = "desc-preproc_dwi", "desc-preproc_mask"
+MAGNITUDE, PHASE = "part-mag_desc-recon_dwi", "part-phase_desc-recon_dwi"
 
 
 def stem_of(path: PathLike) -> str:
@@ -26,3 +28,7 @@ def beside(path: PathLike, extension: str) -> Path:
 def map_suffix(model: str, param: str, desc: str | None = None) -> str:
     """Return the suffix of a parameter map, as in the BIDS draft for diffusion derivatives."""
     return f"model-{model}_param-{param}{f'_desc-{desc}' if desc else ''}_dwimap"
+
+
+SIGMA, N_COILS = map_suffix("noise", "sigma"), map_suffix("noise", "ncoils")
+FA = map_suffix("tensor", "fa")

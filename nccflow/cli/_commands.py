@@ -1,0 +1,55 @@
+"""The commands for one input file: `run`, `recon`, and one for each step that has a `command`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from nccflow.cli import _options
+from nccflow.cli._execute import execute, process_series
+from nccflow.steps import FITTING, NOISE, RECON, SERIES_STEPS, TENSOR, Step, leading_to
+
+
+@click.command()
+@_options.files("DWI")
+@_options.of_steps(SERIES_STEPS)
+@_options.optional_fits
+@_options.running
+def run(**flags: Any) -> None:
+    """Denoise a series, and fit tensors and spherical harmonics.
+
+    DWI is a NIfTI series as it came from the scanner: the noise model does not hold after motion
+    correction or any other resampling. A fit that the gradient table cannot support is skipped
+    with a warning.
+
+    Cite Varadarajan and Haldar (2015), IEEE Trans Med Imaging 34:2191, and for the tensors Koay et
+    al. (2006), J Magn Reson 182:115.
+    """
+    process_series(**flags)
+
+
+def command_for(step: Step) -> click.Command:
+    """Return the command that runs the pipeline as far as `step`."""
+    unused = ["phase_file"] if step is NOISE else []  # It serves the noise of complex denoising.
+
+    @click.command(step.name, help=step.command)
+    @_options.files("DWI")
+    @_options.of_steps(leading_to(step, SERIES_STEPS), without=unused)
+    @_options.running
+    def command(**flags: Any) -> None:
+        process_series(**flags, goal=step)
+
+    return command
+
+
+@click.command(help=RECON.command)
+@_options.files("KSPACE")
+@_options.of_options(RECON.options)
+@click.option("--tensor", is_flag=True, help="Go on to fit tensors, and write FA and other maps.")
+@_options.of_options([FITTING["shells"], *TENSOR.options])
+@_options.running
+def recon(out_dir: Path, work_dir: Path | None, force: bool, quiet: bool, **flags: Any) -> None:
+    from nccflow.workflows import init_kspace_file_wf
+
+    workflow = init_kspace_file_wf(flags, out_dir, force=force)
+    execute(workflow, flags["in_file"], out_dir, work_dir=work_dir, quiet=quiet)

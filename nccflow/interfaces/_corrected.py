@@ -1,0 +1,125 @@
+"""The stage between the runs and the fits: runs joined, or taken back from the lab's own step."""
+
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from nipype.interfaces.base import File, InputMultiObject
+from numpy.typing import NDArray
+
+from nccflow._errors import InputError, warn
+from nccflow._names import CORRECTED, CORRECTED_MASK
+from nccflow.interfaces._base import InputSpec, Interface, SeriesInputSpec, SeriesOutputSpec
+from nccflow.interfaces._traits import InputFile, with_options
+from nccflow.io import (
+    Grid,
+    build_table,
+    convert_frame,
+    load_mask,
+    load_on_grid,
+    open_series,
+)
+from nccflow.steps import READ
+
+_NOISE = ("MedianSigma", "MedianNCoils")
+_ALONG_AXES = (
+    "PhaseEncodingDirection",
+    "PhaseEncodingAxis",
+    "SliceEncodingDirection",
+    "SliceTiming",
+)
+_RESCALED = 1.5  # Resampling, masking and a bias field change the level of the signal by less.
+
+
+class _Corrected(Interface):
+    def _save_series(self, data: NDArray, gtab: Any, grid: Grid, what: str, carried: dict) -> None:
+        sidecar = {**carried, "Description": what, "Units": "arbitrary", "NoiseFloor": "removed"}
+        self._save_gradients(
+            self._save(CORRECTED, data, grid, sidecar, port="out_file"), gtab, grid
+        )
+
+
+@with_options(READ["b0_thres"])
+class _JoinInputSpec(InputSpec):
+    in_file = InputMultiObject(InputFile(), mandatory=True, desc="denoised runs, on one grid")
+    in_bval = InputMultiObject(InputFile(), mandatory=True, desc="their b-values")
+    in_bvec = InputMultiObject(InputFile(), mandatory=True, desc="their directions")
+    mask_file = InputMultiObject(InputFile(), mandatory=True, desc="their masks")
+
+
+class _JoinOutputSpec(SeriesOutputSpec):
+    mask_file = File(exists=True, desc="the voxels that are in the mask of every run")
+
+
+class JoinRuns(_Corrected):
+    """Put runs end to end, in the axis order of the first, without moving or scaling them.
+
+    The sidecar has the entries that the runs share, their pooled sigma, and under "Runs" the rest.
+    """
+
+    input_spec = _JoinInputSpec
+    output_spec = _JoinOutputSpec
+
+    def _run(self) -> None:
+        given, b0_thres = self.inputs, self.inputs.b0_thres
+        tables = zip(given.in_file, given.in_bval, given.in_bvec, strict=True)
+        runs = [open_series(x, bval=b, bvec=v, b0_threshold=b0_thres) for x, b, v in tables]
+        grid, entries = runs[0].grid, []
+        for run in runs:
+            if run.floor != "removed":
+                raise InputError(f"{run.image.path} still has its own noise; denoise each run.")
+            self._inherit_warnings(run.sidecar)
+            noise = {key: run.sidecar[key] for key in _NOISE if key in run.sidecar}
+            entries.append({**run.acquisition, **noise, "Volumes": run.image.n_volumes})
+        shared = {
+            k: x for k, x in runs[0].acquisition.items() if all(e.get(k) == x for e in entries)
+        }
+        own = [{key: x for key, x in entry.items() if key not in shared} for entry in entries]
+        if all("MedianSigma" in x for x in own):
+            variances = [x["MedianSigma"] ** 2 for x in own for _ in range(x["Volumes"])]
+            shared["MedianSigma"] = np.sqrt(np.mean(variances))
+        bvals = np.concatenate([run.gradients().bvals for run in runs])
+        world = np.concatenate([run.gradients("world").bvecs for run in runs])
+        gtab = convert_frame(build_table(bvals, world, b0_thres), grid.affine, "world", "voxel")
+        data = np.concatenate([load_on_grid(run.image.path, grid) for run in runs], axis=3)
+        self._save_series(data, gtab, grid, "Denoised runs, joined", {**shared, "Runs": own})
+        mask = np.all([load_mask(path, grid) for path in given.mask_file], axis=0)
+        about = {"Description": "Brain mask", "Type": "Brain", "Method": "common to the runs"}
+        self._save(CORRECTED_MASK, mask, grid, about, port="mask_file")
+
+
+class _ReceiveInputSpec(SeriesInputSpec):
+    before_file = InputFile(mandatory=True, desc="the series that the lab's step was given")
+
+
+class ReceiveCorrected(_Corrected):
+    """Take back a series from the lab's own step, and restore what its tools dropped."""
+
+    input_spec = _ReceiveInputSpec
+    output_spec = SeriesOutputSpec
+
+    def _run(self) -> None:
+        series, before = self._open_series(), open_series(self.inputs.before_file)
+        self._inherit_warnings(before.sidecar)
+        carried = {**before.acquisition, **{k: x for k, x in before.sidecar.items() if k in _NOISE}}
+        if nib.aff2axcodes(series.grid.affine) != nib.aff2axcodes(before.grid.affine):
+            carried = {key: x for key, x in carried.items() if key not in _ALONG_AXES}
+        elif series.grid.shape != before.grid.shape:
+            carried.pop("SliceTiming", None)
+        level = _level(before.image.read())
+        # `series.data` would warn of the negative values that interpolation is expected to leave.
+        data = series.image.read()
+        if not 1 / _RESCALED < (gain := _level(data) / level) < _RESCALED:
+            carried.pop("MedianSigma", None)
+            warn(
+                f"The preproc step scaled the signal by about {gain:.2g}, so its sigma is unknown "
+                "and there are no standard errors; keep the scale of the denoised series."
+            )
+        what = "Denoised series after the lab's own correction"
+        self._save_series(data, series.gradients(), series.grid, what, carried)
+
+
+def _level(data: NDArray) -> float:
+    """Return the mean signal, weighted by itself, so that the amount of background is no matter."""
+    mean = np.nan_to_num(np.abs(data.mean(axis=3, dtype=float)), posinf=0)
+    return float(np.sum(mean**2) / (mean.sum() or 1))

@@ -1,0 +1,43 @@
+"""One description of each step, and the order in which the steps run.
+
+The commands are made from these, so a module here imports NumPy only inside its functions.
+"""
+
+from nccflow.steps._csd import CSD
+from nccflow.steps._denoise import DENOISE
+from nccflow.steps._noise import NOISE
+from nccflow.steps._recon import METHOD_OPTIONS, RECON, RECON_METHODS
+from nccflow.steps._series import FITTING, MASKING, PREPROC, READ, WRITE
+from nccflow.steps._sh import SH
+from nccflow.steps._step import (
+    Count,
+    Fit,
+    ListOf,
+    Measure,
+    Memory,
+    Number,
+    Option,
+    Options,
+    Step,
+    Task,
+    defaults_of,
+    leading_to,
+    options_of,
+    ports_of,
+)
+from nccflow.steps._tensor import TENSOR
+
+FRONT = (READ, MASKING, NOISE, DENOISE)
+FITS = (TENSOR, SH, CSD)
+SERIES_STEPS = (*FRONT, PREPROC, FITTING, *FITS, WRITE)
+KSPACE_STEPS = (RECON, MASKING, FITTING, TENSOR, WRITE)
+
+
+def find_task(interface: type) -> tuple[Step, Task]:
+    """Return the step and the task of an interface, or of the one that it derives from.
+
+    Any other has no options and no label, and a typical need of memory.
+    """
+    tasks = {x.interface: (step, x) for step in SERIES_STEPS + KSPACE_STEPS for x in step.tasks}
+    known = (tasks[cls.__name__] for cls in interface.__mro__ if cls.__name__ in tasks)
+    return next(known, (Step("unknown"), Task(interface.__name__, "node", "")))

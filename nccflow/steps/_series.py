@@ -1,0 +1,134 @@
+"""The steps that handle a series without a method of their own: reading it, passing it on."""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from nccflow._choices import B0_THRESHOLD, NORM_RULES
+from nccflow._names import CORRECTED, MASK
+from nccflow.steps._step import ListOf, Measure, Memory, Number, Option, Step, Task
+
+if TYPE_CHECKING:
+    from nccflow.io import Results
+
+
+def _table(name: str, flag: str, text: str) -> Option:
+    """The table that is read is one setting, whether it was named or found beside the image."""
+    return Option(name, Path, text, flag=flag, is_port=True, setting="gradients")
+
+
+def _count_volumes(results: "Results", mask: Any) -> float:
+    return results.series.image.n_volumes
+
+
+def _measure_mask(results: "Results", mask: Any) -> float:
+    voxel_size = results.grid(results.fitted_mask).voxel_size
+    return results.mask(results.fitted_mask).sum() * math.prod(voxel_size) / 1000
+
+
+def _correlate_neighbours(results: "Results", mask: Any) -> float | None:
+    from nccflow.inspection import neighbour_correlation
+
+    gtab, image = results.series.gtab, results.series.image
+    return None if gtab is None else neighbour_correlation(image.read(), gtab, mask)
+
+
+def _describe_preproc(results: "Results") -> Iterator[str]:
+    if CORRECTED in results:
+        yield "[Describe here the correction that your own step then applied.]"
+
+
+READ = Step(
+    "read",
+    options=(
+        Option("in_file", Path, "diffusion series (NIfTI)", flag=None, is_port=True),
+        _table("in_bval", "--bval", "FSL b-values (default: beside the input)"),
+        _table("in_bvec", "--bvec", "FSL directions (default: beside the input)"),
+        _table("in_grad", "--grad", "MRtrix3 gradient table, instead of FSL's two files"),
+        Option("b0_thres", Number(closed=True), "highest b-value that counts as b=0", B0_THRESHOLD),
+        Option(
+            "bvec_norm",
+            NORM_RULES,
+            "for vectors whose length is not 1: refuse them, keep b, or scale b by the square",
+            "check",
+        ),
+        Option(
+            "allow_corrected",
+            bool,
+            "treat the series as raw even if nccflow has denoised it",
+            False,
+            setting=None,  # It lifts a refusal. What then runs is in `denoise` and `likelihood`.
+        ),
+    ),
+    tasks=(Task("PrepareSeries", "prepare", "Reading the series", Memory(4.5, 30), serial=True),),
+    section="input",
+    measures=(
+        Measure(
+            "volumes",
+            "Volumes",
+            "Number of volumes; an aborted scan has fewer.",
+            MASK,
+            _count_volumes,
+        ),
+    ),
+)
+
+MASKING = Step(
+    "mask",
+    options=(
+        Option(
+            "mask_file",
+            Path,
+            "process only these voxels (default: denoise all, and fit the brain)",
+            flag="--mask",
+            is_port=True,
+        ),
+    ),
+    tasks=(Task("BrainMask", "mask", "Finding the brain", Memory(4.5, 160), serial=True),),
+    outputs=(MASK,),
+    measures=(
+        Measure("mask_ml", "Mask, ml", "Volume of the brain mask.", MASK, _measure_mask, "mL"),
+    ),
+)
+
+PREPROC = Step(
+    "preproc",
+    options=(Option("preproc", object, "the lab's own correction", flag=None),),
+    tasks=(
+        Task("JoinRuns", "join", "Joining the runs", Memory(9)),
+        Task("ReceiveCorrected", "receive", "Reading the corrected series"),
+        Task("CorrectedMask", "preproc_mask", "Finding the brain", Memory(4.5, 160), serial=True),
+    ),
+    switches=("preproc",),
+    outputs=("desc-preproc_",),
+    methods=_describe_preproc,
+    measures=(
+        Measure(
+            "neighbour_correlation",
+            "Neighbour correlation",
+            "Correlation of raw volumes with their nearest in q-space (Yeh et al. 2019); "
+            "motion and lost slices lower it.",
+            MASK,
+            _correlate_neighbours,
+        ),
+    ),
+)
+
+FITTING = Step(
+    "fitting",
+    options=(
+        Option("denoise", bool, "remove the noise floor in the denoiser", True, flag=None),
+        Option("likelihood", bool, "without denoising, remove it in each fit", True, flag=None),
+        Option("shells", ListOf(Number()), "shells to fit (default: all)", metavar="B,B,..."),
+    ),
+)
+
+WRITE = Step(
+    "write",
+    tasks=(
+        Task("SeriesReport", "report", "Making the report", Memory(0, 120), serial=True),
+        Task("ReconReport", "report", "Making the report", Memory(pixel=100), serial=True),
+        Task("Publish", "publish", "Writing the results"),
+    ),
+)

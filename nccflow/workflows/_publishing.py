@@ -1,0 +1,142 @@
+"""From one input file to a folder of results: what each command runs.
+
+`asked` holds the options of the steps by name, and `num_threads`. None is the same as no entry.
+Without `force`, results that came from other inputs or options are not replaced.
+"""
+
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from nipype import Workflow
+from nipype.utils.misc import flatten
+
+from nccflow._errors import DataWarning, InputError
+from nccflow._names import PathLike, stem_of
+from nccflow.interfaces import Publish
+from nccflow.io import Series, find_gradients, open_image, open_series
+from nccflow.rawdata import bart_pair, kind_of
+from nccflow.steps import (
+    FITTING,
+    KSPACE_STEPS,
+    METHOD_OPTIONS,
+    NOISE,
+    RECON,
+    SERIES_STEPS,
+    TENSOR,
+    WRITE,
+    ListOf,
+    Number,
+    Options,
+    Step,
+    defaults_of,
+    options_of,
+    ports_of,
+)
+from nccflow.workflows._dwi import init_dwi_wf
+from nccflow.workflows._nodes import SERIES, build, make_node
+from nccflow.workflows._plan import plan_series
+from nccflow.workflows._recon import init_kspace_dwi_wf, init_recon_wf
+from nccflow.workflows._settings import differences, fingerprint, refuse_replacing, setting_defaults
+
+_REUSED = ("mask_file", "sigma", "n_coils")  # A result may only repeat one of these inputs.
+
+
+def init_series_wf(
+    asked: Options, out_dir: PathLike, *, goal: Step | None = None, force: bool = False
+) -> Workflow:
+    """Check a series without reading its values, and build its steps up to `goal`, or all."""
+    asked = _resolve(asked, SERIES_STEPS)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # The nodes issue these again.
+        series = open_asked(asked)
+        for option in NOISE.options:
+            if isinstance(asked.get(option.name), Path):
+                open_image(asked[option.name])
+        switches, notes = plan_series(series, asked, goal)
+    return _publish(init_dwi_wf, SERIES_STEPS, asked | switches, out_dir, force, notes)
+
+
+def init_kspace_file_wf(asked: Options, out_dir: PathLike, *, force: bool = False) -> Workflow:
+    """Build the reconstruction of a k-space file, and if "tensor" is asked for, the fit too."""
+    asked = _resolve(asked, KSPACE_STEPS)
+    for port, path in asked.items():  # BART names its files without an extension.
+        if isinstance(path, Path) and not path.exists() and Path(f"{path}.cfl").is_file():
+            asked[port] = Path(f"{path}.cfl")
+    kind_of(asked["in_file"])
+    asked["options"] = {option.name: asked.get(option.name) for option in METHOD_OPTIONS}
+    if asked.get("tensor"):
+        return _publish(init_kspace_dwi_wf, KSPACE_STEPS, asked, out_dir, force, [])
+    if unused := differences({}, asked, setting_defaults([FITTING, TENSOR])):
+        raise InputError(f"Only the tensor fit uses {unused[0]}; add --tensor, or leave it out.")
+    return _publish(init_recon_wf, (RECON, WRITE), asked, out_dir, force, [])
+
+
+def open_asked(asked: Options) -> Series:
+    options = {**defaults_of(SERIES_STEPS), **asked}
+    return open_series(
+        options["in_file"],
+        bval=options["in_bval"],
+        bvec=options["in_bvec"],
+        grad=options["in_grad"],
+        mask=options["mask_file"],
+        b0_threshold=options["b0_thres"],
+        bvec_norm=options["bvec_norm"],
+    )
+
+
+def _resolve(asked: Options, steps: Sequence[Step]) -> dict[str, Any]:
+    """Make each file an absolute `Path`, since nodes run elsewhere, and each sequence a list."""
+
+    def resolve(value: Any, kind: Any) -> Any:
+        if isinstance(kind, ListOf):
+            return [resolve(item, kind.item) for item in value]
+        is_map = isinstance(kind, Number) and isinstance(value, str | os.PathLike)
+        return Path(value).absolute() if kind is Path or is_map else value
+
+    kinds = dict.fromkeys([*defaults_of(steps), "num_threads"])
+    kinds.update({name: option.kind for name, option in options_of(steps).items()})
+    return {name: resolve(x, kinds[name]) for name, x in asked.items() if x is not None}
+
+
+def _publish(
+    builder: Callable[..., Workflow],
+    steps: Sequence[Step],
+    asked: dict[str, Any],
+    out_dir: PathLike,
+    force: bool,
+    notes: list[str],
+) -> Workflow:
+    """Follow the workflow of `builder` with the node that fills `out_dir`."""
+    inner = build(builder, asked, compress=False)
+    inner.get_node("inputnode").inputs.trait_set(
+        **{x: asked[x] for x in ports_of(steps) if x in asked}
+    )
+    if report := inner.get_node("report"):
+        report.inputs.notes = notes
+
+    used = {
+        **asked,
+        "gradients": list(find_gradients(asked["in_file"], *map(asked.get, SERIES[1:]))),
+    }
+    used = {key: used[key] for key in setting_defaults(steps) if key in used}
+    used.update({k: bart_pair(x) or x for k, x in used.items() if isinstance(x, Path)})
+    settings = {key: fingerprint(value) for key, value in used.items()}
+    reused = [used[key] for key in _REUSED if isinstance(used.get(key), Path)]
+    others = flatten([value for key, value in used.items() if key not in _REUSED])
+    if not force:
+        refuse_replacing(Path(out_dir, stem_of(asked["in_file"])), steps, asked, settings, reused)
+    publish = make_node(
+        Publish,
+        asked,
+        out_dir=str(Path(out_dir).absolute()),
+        protected=[str(path) for path in others if isinstance(path, Path)],
+        reused=list(map(str, reused)),
+        settings=settings,
+        notes=notes,
+    )
+    workflow = Workflow("nccflow_wf")
+    workflow.connect(inner, "outputnode.out_files", publish, "in_files")
+    return workflow

@@ -1,0 +1,79 @@
+"""What a result was made from, and the one rule for whether it is up to date."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from isal import isal_zlib
+from nipype import Node, Workflow
+
+from nccflow._errors import InputError
+from nccflow.io import is_among, read_blocks, read_sidecar
+from nccflow.steps import Options, Step, defaults_of, leading_to, options_of
+from nccflow.workflows._engine import flat_graph
+
+
+def differences(earlier: Options, now: Options, defaults: Options) -> list[str]:
+    """Return those keys of `defaults` whose settings differ. A result without any is up to date.
+
+    An absent setting has its default, so a new option leaves earlier results up to date.
+    """
+
+    def value(settings: Options, key: str) -> Any:
+        # Stored reconstructions may nest the options of their method, and list a single file.
+        found = {**settings.get("options", {}), **settings}.get(key)
+        found = defaults[key] if found is None else found
+        return found if isinstance(found, list) else [found]
+
+    return [key for key in defaults if value(earlier, key) != value(now, key)]
+
+
+def setting_defaults(steps: Sequence[Step]) -> dict[str, Any]:
+    """Return the default of each setting that can alter the results of `steps`."""
+    options = options_of(steps).values()
+    return {x.setting or x.name: x.default for x in options if x.setting is not None}
+
+
+def fingerprint(value: Any) -> Any:
+    """Identify a file by its content, wherever it lies, and a lab's step by its nodes."""
+    if isinstance(value, list):
+        return list(map(fingerprint, value))
+    if not isinstance(value, Path | Node | Workflow):
+        return value
+    checksum = 0
+    for block in read_blocks(value) if isinstance(value, Path) else [_outline(value).encode()]:
+        checksum = isal_zlib.crc32(block, checksum)
+    return f"crc32:{checksum:08x}"
+
+
+def _outline(step: Node | Workflow) -> str:
+    if isinstance(step, Node):
+        return f"{type(step.interface).__name__} {step.inputs.get_hashval('content')[1]}"
+    graph = flat_graph(step)
+    nodes = [f"{node.fullname} {_outline(node)}" for node in graph]
+    links = [f"{a.fullname} {b.fullname} {x['connect']}" for a, b, x in graph.edges(data=True)]
+    return "\n".join(sorted(nodes + links))
+
+
+def refuse_replacing(
+    stem: Path, steps: Sequence[Step], options: Options, settings: Options, reused: list[Path]
+) -> None:
+    """Refuse to replace an image, unless its sidecar shows that this run would only repeat it."""
+    existing = [path for path in sorted(stem.parent.glob("*.nii.gz")) if not is_among(path, reused)]
+    for step in (step for step in steps if step.runs({**defaults_of(steps), **options})):
+        starts = tuple(f"{stem.name}_{suffix}" for suffix in step.outputs)
+        for path in (path for path in existing if path.name.startswith(starts)):
+            earlier, keys = (
+                read_sidecar(path).get("Settings"),
+                setting_defaults(leading_to(step, steps)),
+            )
+            changed = (
+                differences(earlier, settings, keys)
+                if isinstance(earlier, dict)
+                else ["unrecorded"]
+            )
+            if changed:
+                raise InputError(
+                    f"{path} was made from other inputs or options ({', '.join(changed)}); "
+                    "choose another folder, or add --force to replace it."
+                )
