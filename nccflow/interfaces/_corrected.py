@@ -12,8 +12,8 @@ from nccflow._names import CORRECTED, CORRECTED_MASK
 from nccflow.interfaces._base import InputSpec, Interface, SeriesInputSpec, SeriesOutputSpec
 from nccflow.interfaces._traits import InputFile, with_options
 from nccflow.io import (
+    ExactTable,
     Grid,
-    build_table,
     convert_frame,
     load_mask,
     load_on_grid,
@@ -21,7 +21,6 @@ from nccflow.io import (
 )
 from nccflow.steps import READ
 
-_NOISE = ("MedianSigma", "MedianNCoils")
 _ALONG_AXES = (
     "PhaseEncodingDirection",
     "PhaseEncodingAxis",
@@ -69,8 +68,7 @@ class JoinRuns(_Corrected):
             if run.floor != "removed":
                 raise InputError(f"{run.image.path} still has its own noise; denoise each run.")
             self._inherit_warnings(run.sidecar)
-            noise = {key: run.sidecar[key] for key in _NOISE if key in run.sidecar}
-            entries.append({**run.acquisition, **noise, "Volumes": run.image.n_volumes})
+            entries.append({**run.acquisition, **run.former_noise, "Volumes": run.image.n_volumes})
         shared = {
             k: x for k, x in runs[0].acquisition.items() if all(e.get(k) == x for e in entries)
         }
@@ -80,7 +78,7 @@ class JoinRuns(_Corrected):
             shared["MedianSigma"] = np.sqrt(np.mean(variances))
         bvals = np.concatenate([run.gradients().bvals for run in runs])
         world = np.concatenate([run.gradients("world").bvecs for run in runs])
-        gtab = convert_frame(build_table(bvals, world, b0_thres), grid.affine, "world", "voxel")
+        gtab = convert_frame(ExactTable(bvals, world, b0_thres), grid.affine, "world", "voxel")
         data = np.concatenate([load_on_grid(run.image.path, grid) for run in runs], axis=3)
         self._save_series(data, gtab, grid, "Denoised runs, joined", {**shared, "Runs": own})
         mask = np.all([load_mask(path, grid) for path in given.mask_file], axis=0)
@@ -101,7 +99,7 @@ class ReceiveCorrected(_Corrected):
     def _run(self) -> None:
         series, before = self._open_series(), open_series(self.inputs.before_file)
         self._inherit_warnings(before.sidecar)
-        carried = {**before.acquisition, **{k: x for k, x in before.sidecar.items() if k in _NOISE}}
+        carried = {**before.acquisition, **before.former_noise}
         if nib.aff2axcodes(series.grid.affine) != nib.aff2axcodes(before.grid.affine):
             carried = {key: x for key, x in carried.items() if key not in _ALONG_AXES}
         elif series.grid.shape != before.grid.shape:

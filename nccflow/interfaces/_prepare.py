@@ -38,7 +38,7 @@ class PrepareSeries(Interface):
             series = replace(series, floor="present")
         floor = series.floor
         path = Path.cwd() / beside(series.image.path, ".nii").name
-        self._claim(path, {**series.acquisition, "NoiseFloor": floor})
+        self._claim(path, {**series.acquisition, **series.former_noise, "NoiseFloor": floor})
         data = series.like_file(series.data)
         save_image(path, data, series.grid, description=describe_floor(floor))
         if series.gtab is not None:

@@ -23,7 +23,7 @@ from nccflow.io._files import (
 )
 from nccflow.io._frames import FRAMES, frame_matrix, is_valid_affine
 from nccflow.io._gradients import (
-    build_table,
+    ExactTable,
     check_bvals,
     convert_frame,
     find_gradients,

@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from dipy.core.gradients import GradientTable
@@ -66,7 +67,7 @@ def read_gradients(
         )
     check_bvals(table, bvals, vectors)
     bvals, vectors = unit_vectors(bvec or table, bvals, vectors, b0_threshold, bvec_norm)
-    gtab = build_table(bvals, vectors, b0_threshold)
+    gtab = ExactTable(bvals, vectors, b0_threshold)
     traces = np.flatnonzero(~usable_volumes(gtab))
     if traces.size:
         warn(
@@ -83,7 +84,7 @@ def convert_frame(
 ) -> GradientTable:
     """Return the table with its directions taken from the frame `source` to `target`."""
     vectors = gtab.bvecs @ frame_matrix(affine, source, target).T
-    return build_table(gtab.bvals, vectors, gtab.b0_threshold)
+    return ExactTable(gtab.bvals, vectors, gtab.b0_threshold)
 
 
 def write_gradients(bval: PathLike, bvec: PathLike, gtab: GradientTable, affine: ArrayLike) -> None:
@@ -241,8 +242,20 @@ def unit_vectors(
     return bvals, units
 
 
-def build_table(bvals: NDArray, vectors: NDArray, b0_threshold: float) -> GradientTable:
-    """Make the table directly, because DIPY's factory refuses trace images or sets their b to 0."""
-    gtab = GradientTable(bvals[:, None] * vectors, b0_threshold=b0_threshold)
-    gtab.bvals, gtab.bvecs, gtab.b0s_mask = bvals, vectors, bvals <= b0_threshold
-    return gtab
+class ExactTable(GradientTable):
+    """A table that keeps its b-values and directions as given, and so can hold trace images.
+
+    DIPY derives both from their product, and its factory refuses a b-value without a direction.
+    """
+
+    def __init__(self, bvals: NDArray, bvecs: NDArray, b0_threshold: float) -> None:
+        super().__init__(bvals[:, None] * bvecs, b0_threshold=b0_threshold)
+        self.bvals, self.bvecs, self.b0s_mask = bvals, bvecs, bvals <= b0_threshold
+
+    def __getitem__(self, index: Any) -> GradientTable:
+        """Return the weighted volumes among those at `index`, as DIPY does."""
+        rows = np.atleast_1d(np.arange(len(self.bvals))[index])
+        if usable_volumes(self)[rows].all():
+            return super().__getitem__(index)
+        rows = rows[~self.b0s_mask[rows]]
+        return ExactTable(self.bvals[rows], self.bvecs[rows], self.b0_threshold)

@@ -53,6 +53,12 @@ class Series:
         """The entries of the sidecar that describe the scan, which a derived series inherits."""
         return {key: value for key, value in self.sidecar.items() if key not in _OWN_ENTRIES}
 
+    @property
+    def former_noise(self) -> dict[str, Any]:
+        """The entries of the sidecar for the noise that a denoised series had."""
+        keys = ("MedianSigma", "MedianNCoils") if self.floor == "removed" else ()
+        return {key: self.sidecar[key] for key in keys if key in self.sidecar}
+
     def like_file(self, values: NDArray) -> NDArray:
         """Return (x, y, z, volumes) `values` as 3-D if the image is a single volume."""
         return values[..., 0] if values.shape[3] == 1 else values

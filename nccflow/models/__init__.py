@@ -22,7 +22,7 @@ __all__ = [
 # Stored pickles of models, fits and responses name these modules.
 for _family, _names in (
     (tensor, ("_tensor", "_tensor_design", "_tensor_fit", "_tensor_quality")),
-    (sh, ("_sh_model", "_sh_fit")),
+    (sh, ("_sh_model", "_sh_fit", "_sh_solver")),
     (csd, ("_response",)),
 ):
     sys.modules.update({f"{__name__}.{name}": _family for name in _names})

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from nccflow._errors import InputError, warn
 from nccflow._fourier import centred_fft, centred_ifft
 from nccflow._names import PathLike
-from nccflow.io import build_table, check_bvals, convert_frame, reading, unit_vectors
+from nccflow.io import ExactTable, check_bvals, convert_frame, reading, unit_vectors
 from nccflow.rawdata._acquisition import KSpace, central
 from nccflow.rawdata._ismrmrd_header import Encoding, Header, locate, parse_header
 
@@ -199,7 +199,7 @@ def _gradient_table(
     bvals, bvecs = header.bvals[entries], header.bvecs[entries]
     check_bvals(imaging.path, bvals, bvecs)
     bvals, bvecs = unit_vectors(imaging.path, bvals, bvecs, b0_threshold, "normalise")
-    return build_table(bvals, bvecs, b0_threshold)
+    return ExactTable(bvals, bvecs, b0_threshold)
 
 
 def _places(readouts: _Readouts, slices: NDArray) -> NDArray[np.intp]:

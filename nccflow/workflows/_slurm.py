@@ -56,7 +56,8 @@ class Cluster:
 
     def submit(self, node: Node, updatehash: bool) -> int:
         name = f"{node.name[:100]}.{zlib.crc32(os.fsencode(node.output_dir())):08x}"
-        folder = Path(node.base_dir, node.fullname.partition(".")[0], "batch", name)
+        # A part of a MapNode is in no workflow, and its own folder is emptied when it starts.
+        folder = Path(node.base_dir, *node.fullname.split(".")[:-1][:1], "batch", name)
         requests = self._requests(node, name, folder)
         with explain_write_errors(folder):
             folder.mkdir(parents=True, exist_ok=True)

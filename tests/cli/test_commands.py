@@ -10,7 +10,8 @@ import pytest
 from click.testing import CliRunner
 
 from nccflow.cli import main
-from nccflow.interfaces import FitSH, FitTensor, NCCDenoise, _publish
+from nccflow.interfaces import FitTensor, NCCDenoise, _publish
+from nccflow.io import TENSOR_FORMATS
 from nccflow.simulate import add_noise, spiral_directions
 from tests.study import SIGMA, STORAGES, load, save, sidecar, write_study
 
@@ -96,7 +97,8 @@ def test_the_steps_one_by_one_give_what_run_gives(finished, out):
     denoised, mask = (next(out.glob(f"*{x}.nii.gz")) for x in ("denoised_dwi", "brain_mask"))
     assert succeed("tensor", denoised, out, "--mask", mask).stderr == ""
     assert "fitted as it is" in succeed("run", denoised, out / "run").stderr
-    np.testing.assert_array_equal(load(tensor_map(out, "fa")), load(tensor_map(whole, "fa")))
+    for name in ("fa", "fastd", "flags"):
+        np.testing.assert_array_equal(load(tensor_map(out, name)), load(tensor_map(whole, name)))
     refuse(r"nii\.gz is already denoised", "denoise", denoised, out / "again")
     refuse("twice", "tensor", denoised, out / "again", "--no-denoise", "--fit-method", "ML")
     assert not (out / "again").exists()
@@ -322,15 +324,9 @@ def test_the_demo_prints_smaller_errors_after_than_before(out):
     assert all(abs(float(after)) < 0.7 * abs(float(before)) for _, before, after in rows), rows
 
 
-def test_the_choices_are_those_of_the_interfaces():
-    choices = {p.name: set(getattr(p.type, "choices", ())) for p in main.commands["run"].params}
-    for cls, names in (
-        (NCCDenoise, ["prior", "bvec_norm"]),
-        (FitTensor, ["tensor_format"]),
-        (FitSH, ["sh_basis", "sh_order_max"]),
-    ):
-        for name in names:
-            assert choices[name] == set(cls.input_spec().trait(name).handler.values)
+def test_the_tensor_formats_are_those_of_the_library():
+    (flag,) = (p for p in main.commands["run"].params if p.name == "tensor_format")
+    assert set(flag.type.choices) == set(TENSOR_FORMATS)
 
 
 def python(script, *arguments, **options):

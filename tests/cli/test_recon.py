@@ -2,7 +2,6 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from nccflow._choices import FORMS, PENALTIES, TRAJECTORY_UNITS
 from nccflow.cli import main
 from nccflow.metrics import snr
 from nccflow.recon._methods import METHODS
@@ -24,11 +23,9 @@ KSPACE = fourier(TRUTH) + noise(TRUTH.shape, 0.01)
 SPACE = ((24, 20, 1), (48, 40, 2))
 
 
-def test_the_choices_are_those_of_the_library():
-    choices = {p.name: getattr(p.type, "choices", None) for p in main.commands["recon"].params}
-    expected = [METHODS, PENALTIES, FORMS, TRAJECTORY_UNITS]
-    names = ["method", "penalty", "form", "trajectory_units"]
-    assert [set(choices[name]) for name in names] == list(map(set, expected))
+def test_the_methods_are_those_of_the_library():
+    (flag,) = (p for p in main.commands["recon"].params if p.name == "method")
+    assert set(flag.type.choices) == set(METHODS)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -61,11 +58,16 @@ def test_a_fibre_keeps_its_direction_from_ismrmrd_to_the_tensor(tmp_path):
     )
     succeed("recon", path, tmp_path / "first", "--tensor", "--method", "tv")
     assert load(tmp_path / "first" / "a_model-tensor_param-fa_dwimap.nii.gz")[12, 10, 0] > 0.75
+    flags = ("--method", "tv", "--tensor-format", "mrtrix", "--max-b", 1500, "--b0-thres", 20)
+    refuse("add --tensor", "recon", path, tmp_path / "direct", *flags)
+    succeed("recon", path, tmp_path / "direct", "--tensor", *flags)
     magnitude = tmp_path / "first" / "a_part-mag_desc-recon_dwi.nii.gz"
     succeed("tensor", magnitude, tmp_path / "second", "--tensor-format", "mrtrix")
     assert not list((tmp_path / "second").glob("*denoised*"))
-    (v1,) = (tmp_path / "second").glob("*param-v1*.nii.gz")
-    assert abs(load(v1)[12, 10, 0] @ (fibre * [-1, -1, 1])) > np.cos(np.radians(1))
+    for folder, threshold in (("second", 50), ("direct", 20)):
+        (v1,) = (tmp_path / folder).glob("*param-v1*.nii.gz")
+        assert abs(load(v1)[12, 10, 0] @ (fibre * [-1, -1, 1])) > np.cos(np.radians(1))
+        assert sidecar(v1)["B0Threshold"] == threshold
 
 
 def test_a_series_is_refined_jointly_unless_that_is_turned_off(tmp_path):

@@ -35,7 +35,7 @@ def test_directions_that_follow_no_fibre_are_no_evidence(texture, seed, shape):
     phantom = make_phantom(shape, shells=((1000, 12),), n_b0=1, texture=texture, seed=seed)
     v1, fa = _maps(add_noise(phantom.signal, 30), phantom.gtab, phantom.mask)
     check = check_axes(v1, fa, np.eye(3))
-    assert len(check.coherence) == 24 or shape[0] == 24
+    assert len(check.coherence) == 24
     assert check.verdict == "undecided"
 
 

@@ -12,7 +12,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pytest
-from nipype import Node
+from nipype import IdentityInterface, JoinNode, MapNode, Node, Workflow
 from nipype.interfaces.base import SimpleInterface
 from threadpoolctl import threadpool_info
 
@@ -20,6 +20,7 @@ import nccflow
 from nccflow import _parallel, interfaces
 from nccflow._names import beside
 from nccflow.io._sidecars import read_sidecar
+from nccflow.workflows import run_workflow
 from tests.kspace_files import diffusion_kspace
 from tests.study import AFFINE, SIGMA, write_study
 
@@ -165,3 +166,29 @@ def test_a_changed_sidecar_changes_the_hash(cls, inputs, tmp_path):
     before = spec.get_hashval()[1]
     beside(copy, ".json").write_text('{"NoiseFloor": "removed"}')
     assert spec.get_hashval()[1] != before
+
+
+@pytest.mark.filterwarnings("ignore:.*multi-threaded.*fork:DeprecationWarning")
+@pytest.mark.parametrize("runner", [Workflow.run, run_workflow])
+@pytest.mark.parametrize("plugin", ["Linear", "MultiProc"])
+def test_it_maps_iterates_and_joins(cls, inputs, first_run, tmp_path, plugin, runner):
+    source = Path(inputs["in_file"])
+    paths = [str(shutil.copy(source, tmp_path / f"{stem}_{source.name}")) for stem in "ab"]
+    for path in paths:  # The nodes must find these themselves.
+        for port in {"in_bval", "in_bvec"} & inputs.keys():
+            shutil.copy(inputs[port], beside(path, inputs[port].suffix))
+    shared = {port: x for port, x in inputs.items() if not port.startswith("in_")}
+    mapped, iterated = MapNode(cls(**shared), ["in_file"], "map"), Node(cls(**shared), "each")
+    mapped.inputs.in_file, iterated.iterables = paths, ("in_file", paths)
+    joined = JoinNode(IdentityInterface(["files"]), "join", "each", ["files"])
+    port = "out_file" if "out_file" in cls.output_spec.class_trait_names() else "sigma_file"
+    workflow = Workflow("lab", base_dir=str(tmp_path))
+    workflow.config["execution"].update(poll_sleep_duration=0.01, crashdump_dir=str(tmp_path))
+    workflow.add_nodes([mapped])
+    workflow.connect(iterated, port, joined, "files")
+
+    done = {node.name: node.result.outputs for node in runner(workflow, plugin=plugin)}
+    expected = Path(getattr(first_run[0].result.outputs, port))
+    for outputs in (getattr(done["map"], port), done["join"].files):
+        assert [Path(path).name for path in outputs] == [f"{x}_{expected.name}" for x in "ab"]
+        assert all(Path(path).read_bytes() == expected.read_bytes() for path in outputs)

@@ -89,6 +89,26 @@ def test_long_and_short_vectors_need_a_choice(read, norm):
         np.testing.assert_allclose(gtab.bvecs, BVECS)
 
 
+@pytest.mark.parametrize(
+    ("index", "kept"),
+    [
+        (7, [7]),
+        (slice(4, None), [4, 5, 6, 7]),
+        ([0, 2, 7], [2, 7]),
+        (BVALS > 0, range(1, 8)),
+        ([0, 3], [3]),
+    ],
+)
+def test_a_table_with_a_trace_image_can_be_sliced(read, index, kept):
+    with pytest.warns(DataWarning, match="trace images"):
+        gtab = read(BVALS, changed(BVECS, 7, 0))
+    part, kept = gtab[index], list(kept)
+    np.testing.assert_array_equal(part.bvals, BVALS[kept])
+    np.testing.assert_allclose(part.bvecs, changed(BVECS, 7, 0)[kept])
+    assert usable_volumes(part).tolist() == [volume != 7 for volume in kept]
+    assert gtab.b0_threshold == 50 and not part.b0s_mask.any()
+
+
 def test_a_trace_image_is_never_a_b0(read):
     with pytest.warns(DataWarning, match=r"\(8, counted from 1\) are taken for trace images"):
         gtab = read(BVALS, changed(BVECS, 7, 0), affine=np.eye(4))

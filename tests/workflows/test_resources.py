@@ -1,13 +1,13 @@
 import nibabel as nib
 import numpy as np
 import pytest
-from nipype import Node, Workflow
+from nipype import MapNode, Node, Workflow
 
-from nccflow.interfaces import BrainMask
+from nccflow.interfaces import BrainMask, FitSH
 from nccflow.io import read_kspace
 from nccflow.rawdata._size import peek_kspace
 from nccflow.workflows import init_dwi_wf, init_kspace_dwi_wf, run_workflow
-from nccflow.workflows._resources import BASE_GB, pipeline_gb
+from nccflow.workflows._resources import BASE_GB, MemoryEstimator, pipeline_gb
 from tests.kspace_files import lines_of, noise, write_cfl, write_ismrmrd
 from tests.study import write_study
 
@@ -41,6 +41,14 @@ def test_a_lab_s_own_node_gets_an_estimate_unless_it_has_one(tmp_path):
     ])  # fmt: skip
     memory = {node.name: node.mem_gb for node in run_workflow(workflow, plugin="MultiProc")}
     assert memory["declared"] == 0.3 and memory["plain"] > BASE_GB
+
+
+def test_a_map_node_needs_the_memory_of_its_largest_part(tmp_path):
+    small, large = (write_study(tmp_path, str(n), shape=(n, 12, 4)).dwi for n in (12, 24))
+    node = MapNode(FitSH(), ["in_file", "sh_order_max"], "each")
+    node.inputs.trait_set(in_file=[small, large], sh_order_max=[2, 6])
+    alone, estimate = FitSH(in_file=large, sh_order_max=6).inputs, MemoryEstimator(node)
+    assert estimate(node.inputs) == estimate(alone) > estimate(FitSH(in_file=small).inputs)
 
 
 @pytest.mark.parametrize("kind", ["npy", "npz", "cfl", "nii", "h5"])

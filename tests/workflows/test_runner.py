@@ -2,12 +2,14 @@ import subprocess
 import sys
 
 import pytest
-from nipype import Function, Merge, Node, Workflow
+from nipype import Function, MapNode, Merge, Node, Workflow
 
 from nccflow import InputError
+from nccflow.interfaces import BrainMask
 from nccflow.workflows import run_workflow
 from nccflow.workflows._runner import WorkerKilledError
 from tests.cluster import require_slurm
+from tests.study import load, write_study
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*multi-threaded.*fork:DeprecationWarning")
 
@@ -110,6 +112,36 @@ def test_with_on_failure_the_run_goes_on(tmp_path, plugin):
         on_failure=lambda node, error: errors.update({node.name: type(error)}),
     )
     assert errors == expected and ended == ["apart"]
+
+
+@pytest.mark.parametrize("plugin", ["Linear", "MultiProc", "SLURM"])
+def test_a_failure_in_a_map_node_reaches_the_user_and_both_callbacks(tmp_path, plugin):
+    if plugin == "SLURM":
+        require_slurm()
+    workflow, own, ours = Workflow("lab", base_dir=str(tmp_path)), [], []
+    node = MapNode(Function(function=fail), ["how"], "each")
+    node.inputs.how = ["input", "input"]
+    workflow.add_nodes([node])
+    with pytest.raises(InputError, match=r"^The table is short; give another\.$"):
+        run_workflow(
+            workflow,
+            plugin=plugin,
+            plugin_args={"status_callback": lambda node, status: own.append(status)},
+            on_status=lambda node, status: ours.append(status),
+        )
+    assert own == ours and (own[0], own[-1]) == ("start", "exception")
+
+
+def test_slurm_runs_an_interface_in_a_map_node(tmp_path):
+    require_slurm()
+    workflow, node = (
+        Workflow("lab", base_dir=str(tmp_path)),
+        MapNode(BrainMask(), ["in_file"], "map"),
+    )
+    node.inputs.in_file = [write_study(tmp_path, name).dwi for name in "ab"]
+    workflow.add_nodes([node])
+    (done,) = run_workflow(workflow, plugin="SLURM")
+    assert [load(path).any() for path in done.result.outputs.out_file] == [True, True]
 
 
 def test_a_job_that_slurm_refuses_gives_its_reason(tmp_path):

@@ -120,13 +120,16 @@ def swap_x_and_y(in_file, in_bvec):
     return os.path.abspath("eddy.nii.gz"), os.path.abspath("rotated_bvecs")  # noqa: PTH100
 
 
+def swapping_node():
+    return Node(Function(function=swap_x_and_y, output_names=["out_file", "out_bvec"]), "eddy")
+
+
 @pytest.mark.parametrize("as_workflow", [False, True])
 def test_the_slot_takes_back_rotated_gradients(study, linear, tmp_path, as_workflow):
-    outputs = ["out_file", "out_bvec"]
-    step = Node(Function(function=swap_x_and_y, output_names=outputs), "eddy")
+    step = swapping_node()
     if as_workflow:
         first = Node(IdentityInterface(["in_file", "in_bvec", "mask_file"]), "inputnode")
-        last = Node(IdentityInterface([*outputs, "mask_file"]), "outputnode")
+        last = Node(IdentityInterface(["out_file", "out_bvec", "mask_file"]), "outputnode")
         node, step = step, Workflow("correction")
         step.connect([
             (first, node, [("in_file", "in_file"), ("in_bvec", "in_bvec")]),

@@ -17,3 +17,4 @@ from nccflow.models.sh._shells import (
     subtable,
     weighted_shells,
 )
+from nccflow.models.sh._solver import Modes
