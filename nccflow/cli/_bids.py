@@ -11,7 +11,7 @@ import click
 from nccflow._errors import InputError
 from nccflow._version import __version__
 from nccflow.cli import _options
-from nccflow.cli._execute import _muted_libraries
+from nccflow.cli._execute import muted_libraries
 from nccflow.cli._options import PATH
 from nccflow.steps import NOISE, SERIES_STEPS, Count, Number, Option, ports_of
 
@@ -103,7 +103,7 @@ def bids(
     if level == "group":
         _summarise([one.stem for one in series], out_dir, quiet=flags["quiet"])
     else:
-        with _muted_libraries():
+        with muted_libraries():
             _process(series, bids_dir, out_dir, **flags)
 
 

@@ -50,7 +50,7 @@ def execute(
     start = time.perf_counter()
     with (
         _working_directory(source, out_dir, work_dir) as folder,
-        _muted_libraries(),
+        muted_libraries(),
         _progress(workflow, quiet) as on_status,
     ):
         workflow.base_dir = str(folder)
@@ -98,7 +98,7 @@ def _working_directory(source: Path, out_dir: Path, work_dir: Path | None) -> It
 
 
 @contextmanager
-def _muted_libraries() -> Iterator[None]:
+def muted_libraries() -> Iterator[None]:
     """Hide Nipype's log, and hold back warnings, which are printed from the sidecars."""
     logging.disable(logging.CRITICAL)
     try:

@@ -16,7 +16,6 @@ import hashlib
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -96,9 +95,7 @@ class InputSpec(BaseInterfaceInputSpec):
         """Return the files that are read, if they exist, although no input names them."""
         found, values = [beside(path, ".json") for path in self.files()], self.get_traitsfree()
         found += [half for path in self.files() for half in bart_pair(path)]
-        tables = [
-            next(_leaves(values.get(f"in_{kind}")), None) for kind in ("bval", "bvec", "grad")
-        ]
+        tables = [next(_leaves(values.get(x)), None) for x in ("in_bval", "in_bvec", "in_grad")]
         for image in _leaves(values.get("in_file", [])):  # Those of a MapNode are lists.
             with suppress(InputError):  # The run reports it.
                 found += find_gradients(image, *tables)
@@ -116,16 +113,10 @@ class SeriesInputSpec(InputSpec):
 class NoiseInputSpec(SeriesInputSpec):
     """The inputs of an interface that reads a series and can use its noise model."""
 
-    sigma = as_trait(
-        replace(
-            NOISE["sigma"], help="noise standard deviation of one real channel: a number or a map"
-        )
-    )
+    sigma = as_trait(NOISE["sigma"], desc="standard deviation of one real channel: a number or map")
     n_coils = as_trait(
-        replace(
-            NOISE["n_coils"],
-            help="effective number of coils N, where 1 is Rician noise: a number or a map",
-        )
+        NOISE["n_coils"],
+        desc="effective number of coils N, where 1 is Rician noise: a number or map",
     )
     allow_corrected = as_trait(READ["allow_corrected"])
 

@@ -11,14 +11,7 @@ from nccflow._errors import InputError, warn
 from nccflow._names import CORRECTED, CORRECTED_MASK
 from nccflow.interfaces._base import InputSpec, Interface, SeriesInputSpec, SeriesOutputSpec
 from nccflow.interfaces._traits import InputFile, with_options
-from nccflow.io import (
-    ExactTable,
-    Grid,
-    convert_frame,
-    load_mask,
-    load_on_grid,
-    open_series,
-)
+from nccflow.io import ExactTable, Grid, convert_frame, load_mask, load_on_grid, open_series
 from nccflow.steps import READ
 
 _ALONG_AXES = (

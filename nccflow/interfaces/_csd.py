@@ -1,6 +1,5 @@
 """The interfaces of response estimation and of constrained spherical deconvolution."""
 
-from dataclasses import replace
 from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
@@ -8,11 +7,7 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 from nccflow._errors import InputError
 from nccflow._names import map_suffix
 from nccflow.interfaces._base import NoiseInputSpec
-from nccflow.interfaces._harmonics import (
-    HarmonicsInterface,
-    file_list,
-    selected,
-)
+from nccflow.interfaces._harmonics import HarmonicsInterface, file_list, selected
 from nccflow.interfaces._traits import as_trait, out_file_input, with_options
 from nccflow.io import read_response, read_sidecar, write_response
 from nccflow.models import estimate_response, fit_csd
@@ -34,7 +29,7 @@ def _shell_input() -> Any:
 @with_options(CSD["multi_tissue"])
 class _EstimateResponseInputSpec(NoiseInputSpec):
     shell = _shell_input()
-    sh_order_max = as_trait(replace(SH["sh_order_max"], help="highest even order (default: 8)"))
+    sh_order_max = as_trait(SH["sh_order_max"], desc="highest even order (default: 8)")
     fa_threshold = traits.Range(
         0.0,
         1.0,

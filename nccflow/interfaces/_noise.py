@@ -7,12 +7,7 @@ from numpy.typing import NDArray
 from nccflow._errors import InputError
 from nccflow._names import DENOISED, N_COILS, RESIDUAL, SIGMA, map_suffix
 from nccflow.denoising import denoise_with_diagnostics
-from nccflow.interfaces._base import (
-    Interface,
-    NoiseInputSpec,
-    SeriesOutputSpec,
-    summarise_noise,
-)
+from nccflow.interfaces._base import Interface, NoiseInputSpec, SeriesOutputSpec, summarise_noise
 from nccflow.interfaces._traits import InputFile, out_file_input, with_options
 from nccflow.io import Series, load_mask, load_on_grid, load_phase, open_image
 from nccflow.ncc import NoiseModel

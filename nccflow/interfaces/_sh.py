@@ -5,11 +5,7 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 from nccflow._errors import InputError
 from nccflow._names import beside, map_suffix
 from nccflow.interfaces._base import NoiseInputSpec
-from nccflow.interfaces._harmonics import (
-    HarmonicsInterface,
-    file_list,
-    selected,
-)
+from nccflow.interfaces._harmonics import HarmonicsInterface, file_list, selected
 from nccflow.interfaces._traits import out_file_input, with_options
 from nccflow.io import Series, write_gradients
 from nccflow.models import SphHarmFit, SphHarmModel

@@ -38,9 +38,8 @@ def with_options(*options: Option) -> Callable[[type], type]:
 def as_trait(option: Option, default: Any = None, **metadata: Any) -> Any:
     """Return the trait of an option, with another `default` if the interface has its own."""
     default = option.default if default is None else default
-    return _trait(
-        option.kind, default, desc=option.help, usedefault=default is not None, **metadata
-    )
+    metadata = {"desc": option.help, "usedefault": default is not None, **metadata}
+    return _trait(option.kind, default, **metadata)
 
 
 def _trait(kind: Any, default: Any = None, **metadata: Any) -> Any:

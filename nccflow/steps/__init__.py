@@ -13,7 +13,6 @@ from nccflow.steps._step import (
     Count,
     Fit,
     ListOf,
-    Measure,
     Memory,
     Number,
     Option,

@@ -2,18 +2,14 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from nccflow._names import map_suffix
 from nccflow._words import b_values
 from nccflow.steps._sh import SH
-from nccflow.steps._step import Fit, ListOf, Memory, Option, Options, Task
-
-if TYPE_CHECKING:
-    from nccflow.io import Results, Series
+from nccflow.steps._step import Fit, ListOf, Memory, Option, Options, Results, Series, Task
 
 
-def _check(series: "Series", options: Options) -> None:
+def _check(series: Series, options: Options) -> None:
     from nccflow.io import read_response
     from nccflow.models.csd import default_shell
     from nccflow.models.sh import select_shell
@@ -25,7 +21,7 @@ def _check(series: "Series", options: Options) -> None:
         read_response(*options["response_files"][:3])
 
 
-def _describe(results: "Results") -> Iterator[str]:
+def _describe(results: Results) -> Iterator[str]:
     if (fod := map_suffix("csd", "wm")) not in results:
         return
     used = results.parameters(fod)
@@ -50,7 +46,10 @@ CSD = Fit(
     options=(
         *SH.without("smooth"),
         Option(
-            "multi_tissue", bool, "white matter, grey matter and fluid; needs nccflow[msmt]", False
+            "multi_tissue",
+            bool,
+            "use white matter, grey matter and fluid; deconvolving them needs nccflow[msmt]",
+            False,
         ),
         Option(
             "response_files",

@@ -3,17 +3,14 @@
 import math
 from collections.abc import Iterator
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from nccflow._choices import PRIORS
 from nccflow._names import DENOISED, RESIDUAL, SIGMA
-from nccflow.steps._step import Count, Measure, Memory, Number, Option, Step, Task
-
-if TYPE_CHECKING:
-    from nccflow.io import Results
+from nccflow.steps._step import Count, Measure, Memory, Number, Option, Results, Step, Task
 
 
-def _describe(results: "Results") -> Iterator[str]:
+def _describe(results: Results) -> Iterator[str]:
     if DENOISED not in results:
         return
     used = results.parameters(DENOISED)
@@ -39,12 +36,12 @@ def _describe(results: "Results") -> Iterator[str]:
         )
 
 
-def _snr(place: int, results: "Results", mask: Any) -> float | None:
+def _snr(place: int, results: Results, mask: Any) -> float | None:
     by_shell = list(results.sidecars[DENOISED].get("SNR", {}).values())
     return by_shell[place] if by_shell else None
 
 
-def _residual_rms(results: "Results", mask: Any) -> float:
+def _residual_rms(results: Results, mask: Any) -> float:
     sigma = results.volume(SIGMA).T[mask.T]
     powers = [((x[mask.T] / sigma) ** 2).mean() for x in results.vectors(RESIDUAL).T]
     return math.sqrt(math.fsum(powers) / len(powers))

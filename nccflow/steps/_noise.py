@@ -2,15 +2,11 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from nccflow._choices import MIN_COILS
 from nccflow._names import MASK, N_COILS, SIGMA
 from nccflow._words import number
-from nccflow.steps._step import Measure, Memory, Number, Option, Step, Task
-
-if TYPE_CHECKING:
-    from nccflow.io import Results
+from nccflow.steps._step import Measure, Memory, Number, Option, Results, Step, Task
 
 _SOURCES = {
     "given": "was supplied",
@@ -23,7 +19,7 @@ _SOURCES = {
 }
 
 
-def _describe(results: "Results") -> Iterator[str]:
+def _describe(results: Results) -> Iterator[str]:
     if SIGMA in results:
         found, sigma = results.sidecars[SIGMA], results.median(SIGMA, results.mask(MASK))
         yield (

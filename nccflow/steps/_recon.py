@@ -3,15 +3,12 @@
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from nccflow._choices import FORMS, PENALTIES, TRAJECTORY_UNITS
 from nccflow._names import MAGNITUDE, PHASE
 from nccflow.steps._series import READ
-from nccflow.steps._step import Count, ListOf, Memory, Number, Option, Step, Task
-
-if TYPE_CHECKING:
-    from nccflow.io import Results
+from nccflow.steps._step import Count, ListOf, Memory, Number, Option, Results, Step, Task
 
 
 class _Method(NamedTuple):
@@ -54,13 +51,18 @@ METHOD_OPTIONS = (
     Option("penalty", PENALTIES, "distance between the patches of nls"),
     Option("form", FORMS, "form of the half-quadratic construction of geman-yang"),
     Option("smooth_phase", bool, "favour a smooth phase where it holds", flag="--no-smooth-phase"),
-    Option("joint", bool, "refine five or more volumes together", flag="--no-joint"),
+    Option(
+        "joint",
+        bool,
+        "refine five or more volumes together (needs a smooth phase)",
+        flag="--no-joint",
+    ),
 )
 
 _port = partial(Option, is_port=True)
 
 
-def _describe(results: "Results") -> Iterator[str]:
+def _describe(results: Results) -> Iterator[str]:
     used = results.sidecars[MAGNITUDE]["Reconstruction"]
     coils = "one coil" if used["Coils"] == 1 else f"{used['Coils']} coils"
     yield (
@@ -96,7 +98,9 @@ RECON = Step(
         _port("sigma", Number(), "standard deviation of one real channel (default: estimated)"),
         _port("coil_maps_file", Path, "coil sensitivities (default: ESPIRiT)", flag="--coil-maps"),
         _port("noise_file", Path, "noise samples, for prewhitening", flag="--noise-scan"),
-        _port("sampling_file", Path, "measured points (default: not zero)", flag="--sampling"),
+        _port(
+            "sampling_file", Path, "mask of measured points (default: not zero)", flag="--sampling"
+        ),
         _port("trajectory_file", Path, "non-Cartesian coordinates", flag="--trajectory"),
         _port(
             "trajectory_units",

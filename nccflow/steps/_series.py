@@ -3,14 +3,11 @@
 import math
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from nccflow._choices import B0_THRESHOLD, NORM_RULES
 from nccflow._names import CORRECTED, MASK
-from nccflow.steps._step import ListOf, Measure, Memory, Number, Option, Step, Task
-
-if TYPE_CHECKING:
-    from nccflow.io import Results
+from nccflow.steps._step import ListOf, Measure, Memory, Number, Option, Results, Step, Task
 
 
 def _table(name: str, flag: str, text: str) -> Option:
@@ -18,23 +15,23 @@ def _table(name: str, flag: str, text: str) -> Option:
     return Option(name, Path, text, flag=flag, is_port=True, setting="gradients")
 
 
-def _count_volumes(results: "Results", mask: Any) -> float:
+def _count_volumes(results: Results, mask: Any) -> float:
     return results.series.image.n_volumes
 
 
-def _measure_mask(results: "Results", mask: Any) -> float:
+def _measure_mask(results: Results, mask: Any) -> float:
     voxel_size = results.grid(results.fitted_mask).voxel_size
     return results.mask(results.fitted_mask).sum() * math.prod(voxel_size) / 1000
 
 
-def _correlate_neighbours(results: "Results", mask: Any) -> float | None:
+def _correlate_neighbours(results: Results, mask: Any) -> float | None:
     from nccflow.inspection import neighbour_correlation
 
     gtab, image = results.series.gtab, results.series.image
     return None if gtab is None else neighbour_correlation(image.read(), gtab, mask)
 
 
-def _describe_preproc(results: "Results") -> Iterator[str]:
+def _describe_preproc(results: Results) -> Iterator[str]:
     if CORRECTED in results:
         yield "[Describe here the correction that your own step then applied.]"
 

@@ -1,17 +1,13 @@
 """The fit of spherical harmonics."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 from nccflow._choices import HIGHEST_ORDER, SH_BASES
 from nccflow._words import listed
-from nccflow.steps._step import Fit, Memory, Number, Option, Options, Task
-
-if TYPE_CHECKING:
-    from nccflow.io import Results, Series
+from nccflow.steps._step import Fit, Memory, Number, Option, Options, Results, Series, Task
 
 
-def _check(series: "Series", options: Options) -> None:
+def _check(series: Series, options: Options) -> None:
     from nccflow.models.sh import fittable_shells, select_shell
 
     for shell in options["shells"] or []:
@@ -19,7 +15,7 @@ def _check(series: "Series", options: Options) -> None:
     fittable_shells(series.gradients())
 
 
-def _describe(results: "Results") -> Iterator[str]:
+def _describe(results: Results) -> Iterator[str]:
     fits = [results.parameters(name) for name in results.starting("model-sh_param-signal")]
     if fits:
         shells = listed(
@@ -50,7 +46,9 @@ SH = Fit(
             "DIPY's basis along the image axes, or MRtrix3's along the scanner's",
             "descoteaux",
         ),
-        Option("smooth", Number(closed=True), "weight of the SH penalty (default: from the data)"),
+        Option(
+            "smooth", Number(closed=True), "weight of the SH penalty (default: cross-validated)"
+        ),
     ),
     check=_check,
     tasks=(Task("FitSH", "sh", "Fitting spherical harmonics", Memory(14, 150, coefficient=10)),),

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
     from nccflow.io import Results, Series
+else:  # The steps name these only in annotations, and `io` loads NumPy.
+    Results = Series = Any
 
 Options = Mapping[str, Any]
 
@@ -84,7 +86,7 @@ class Measure(NamedTuple):
     label: str
     description: str
     source: str
-    value: Callable[["Results", Any], float | None] | None = None
+    value: Callable[[Results, Any], float | None] | None = None
     """From the results and the step's mask. By default it is the median of `source` there."""
     units: str = "1"
     shown_times: float = 1
@@ -109,7 +111,7 @@ class Step:
     """The help of the command that ends with this step, if there is one."""
     section: str = ""
     """Its part of the report, which `section()` of the module `report/_NAME.py` makes."""
-    methods: Callable[["Results"], Iterable[str]] = lambda results: ()
+    methods: Callable[[Results], Iterable[str]] = lambda results: ()
     """Its sentences in the report's methods paragraph; none if it left no results."""
     measures: tuple[Measure, ...] = ()
 
@@ -129,7 +131,7 @@ class Fit(Step):
 
     title: str
     """Its name in "The ... fit was skipped"."""
-    check: Callable[["Series", Options], object]
+    check: Callable[[Series, Options], object]
     """Raises an `InputError` if the gradient table cannot support the fit."""
     on_request: str = ""
     """The help of its flag. A fit without one runs by default."""

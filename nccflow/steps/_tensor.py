@@ -1,27 +1,23 @@
 """The tensor fit."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 from nccflow._choices import TENSOR_METHODS
 from nccflow._names import FA, map_suffix
 from nccflow._words import b_values
-from nccflow.steps._step import Fit, Measure, Memory, Number, Option, Options, Task
-
-if TYPE_CHECKING:
-    from nccflow.io import Results, Series
+from nccflow.steps._step import Fit, Measure, Memory, Number, Option, Options, Results, Series, Task
 
 _MD, _FA_STD, _FLAGS = (map_suffix("tensor", param) for param in ("md", "fastd", "flags"))
 _MAPS = ("tensor", "s0", "fa", "md", "ad", "rd", "mode", "evals", "v1", "color_fa", "flags")
 
 
-def _check(series: "Series", options: Options) -> None:
+def _check(series: Series, options: Options) -> None:
     from nccflow.models import TensorModel
 
     TensorModel(series.gradients(), shells=options["shells"], max_b=options["max_b"])
 
 
-def _describe(results: "Results") -> Iterator[str]:
+def _describe(results: Results) -> Iterator[str]:
     from nccflow.models.tensor import LIKELIHOOD_FITS
 
     if FA not in results:

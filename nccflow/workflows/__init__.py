@@ -9,10 +9,7 @@ from nccflow.workflows._denoise import init_denoise_wf
 from nccflow.workflows._dwi import init_dwi_wf
 from nccflow.workflows._fits import init_dti_wf, init_hardi_wf
 from nccflow.workflows._publishing import init_kspace_file_wf, init_series_wf
-from nccflow.workflows._recon import (
-    init_kspace_dwi_wf,
-    init_recon_wf,
-)
+from nccflow.workflows._recon import init_kspace_dwi_wf, init_recon_wf
 from nccflow.workflows._runner import run_workflow
 from nccflow.workflows._study import Study, run_study
 

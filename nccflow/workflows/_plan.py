@@ -1,21 +1,15 @@
 """Which steps a series gets, decided from its header and its table before any work."""
 
-from typing import Any, NamedTuple
-
 from nccflow._errors import InputError
 from nccflow.io import Series
 from nccflow.steps import FITS, NOISE, SERIES_STEPS, Fit, Options, Step, defaults_of
 
 
-class Plan(NamedTuple):
-    switches: dict[str, Any]
-    """The arguments of `init_dwi_wf` that turn its steps on and off."""
-    notes: list[str]
-    """What is skipped, and why."""
+def plan_series(series: Series, asked: Options, goal: Step | None) -> tuple[Options, list[str]]:
+    """Plan the steps up to `goal`, or without one all that the series allows.
 
-
-def plan_series(series: Series, asked: Options, goal: Step | None) -> Plan:
-    """Plan the steps up to `goal`, or without one all that the series allows."""
+    Return the arguments of `init_dwi_wf` that turn steps on and off, and notes on what is skipped.
+    """
     options, notes = {**defaults_of(SERIES_STEPS), **asked}, []
     has_fits = goal is None or isinstance(goal, Fit)
     is_corrected = has_fits and not series.is_raw and not options["allow_corrected"]
@@ -49,6 +43,4 @@ def plan_series(series: Series, asked: Options, goal: Step | None) -> Plan:
                 raise
             switches[fit.name] = False
             notes.append(f"The {fit.title} fit was skipped. {error}")
-    return Plan(
-        {**switches, "denoise": denoise, "likelihood": likelihood, "report": not goal}, notes
-    )
+    return {**switches, "denoise": denoise, "likelihood": likelihood, "report": not goal}, notes

@@ -56,7 +56,7 @@ def init_series_wf(
             if isinstance(asked.get(option.name), Path):
                 open_image(asked[option.name])
         switches, notes = plan_series(series, asked, goal)
-    return _publish(init_dwi_wf, SERIES_STEPS, asked | switches, out_dir, force, notes)
+    return _publish(init_dwi_wf, SERIES_STEPS, {**asked, **switches}, out_dir, force, notes)
 
 
 def init_kspace_file_wf(asked: Options, out_dir: PathLike, *, force: bool = False) -> Workflow:
@@ -111,18 +111,15 @@ def _publish(
 ) -> Workflow:
     """Follow the workflow of `builder` with the node that fills `out_dir`."""
     inner = build(builder, asked, compress=False)
-    inner.get_node("inputnode").inputs.trait_set(
-        **{x: asked[x] for x in ports_of(steps) if x in asked}
-    )
+    ports = {port: asked[port] for port in ports_of(steps) if port in asked}
+    inner.get_node("inputnode").inputs.trait_set(**ports)
     if report := inner.get_node("report"):
         report.inputs.notes = notes
 
-    used = {
-        **asked,
-        "gradients": list(find_gradients(asked["in_file"], *map(asked.get, SERIES[1:]))),
-    }
-    used = {key: used[key] for key in setting_defaults(steps) if key in used}
-    used.update({k: bart_pair(x) or x for k, x in used.items() if isinstance(x, Path)})
+    tables = find_gradients(asked["in_file"], *map(asked.get, SERIES[1:]))
+    given = {**asked, "gradients": list(tables)}
+    used = {key: given[key] for key in setting_defaults(steps) if key in given}
+    used.update({key: bart_pair(x) or x for key, x in used.items() if isinstance(x, Path)})
     settings = {key: fingerprint(value) for key, value in used.items()}
     reused = [used[key] for key in _REUSED if isinstance(used.get(key), Path)]
     others = flatten([value for key, value in used.items() if key not in _REUSED])

@@ -58,21 +58,18 @@ def _outline(step: Node | Workflow) -> str:
 def refuse_replacing(
     stem: Path, steps: Sequence[Step], options: Options, settings: Options, reused: list[Path]
 ) -> None:
-    """Refuse to replace an image, unless its sidecar shows that this run would only repeat it."""
+    """Refuse to replace an image, unless its sidecar shows that this run would only repeat it.
+
+    An image without settings never passes, because they always hold the input file.
+    """
     existing = [path for path in sorted(stem.parent.glob("*.nii.gz")) if not is_among(path, reused)]
     for step in (step for step in steps if step.runs({**defaults_of(steps), **options})):
         starts = tuple(f"{stem.name}_{suffix}" for suffix in step.outputs)
+        defaults = setting_defaults(leading_to(step, steps))
         for path in (path for path in existing if path.name.startswith(starts)):
-            earlier, keys = (
-                read_sidecar(path).get("Settings"),
-                setting_defaults(leading_to(step, steps)),
-            )
-            changed = (
-                differences(earlier, settings, keys)
-                if isinstance(earlier, dict)
-                else ["unrecorded"]
-            )
-            if changed:
+            earlier = read_sidecar(path).get("Settings")
+            earlier = earlier if isinstance(earlier, dict) else {}
+            if changed := differences(earlier, settings, defaults):
                 raise InputError(
                     f"{path} was made from other inputs or options ({', '.join(changed)}); "
                     "choose another folder, or add --force to replace it."

@@ -90,9 +90,8 @@ class _Job:
         if not (record := self.logbook.record()):
             return False
         earlier, now = _settings(record), _settings(self._describe(record["Inputs"]))
-        return not differences(
-            earlier, now, dict.fromkeys(earlier | now) | defaults_of(SERIES_STEPS)
-        )
+        defaults = dict.fromkeys(earlier | now) | defaults_of(SERIES_STEPS)
+        return not differences(earlier, now, defaults)
 
     def run(self, num_threads: int) -> None:
         study, folder, record = self.study, self.study.work_dir / self.name, self._describe({})
@@ -133,15 +132,10 @@ class _Job:
         options, inputs = dict(self.study.options), {}
         for port, paths in {**self.files, "response": options.pop("response_files", [])}.items():
             for index, path in enumerate(paths):
-                entry, stamp = known.get(f"{port}:{index}"), _stamp(path)
-                checksum = (
-                    entry["Checksum"] if entry and entry["Stamp"] == stamp else fingerprint(path)
-                )
-                inputs[f"{port}:{index}"] = {
-                    "Name": path.name,
-                    "Stamp": stamp,
-                    "Checksum": checksum,
-                }
+                entry, stamp = known.get(key := f"{port}:{index}"), _stamp(path)
+                if entry is None or entry["Stamp"] != stamp:
+                    entry = {"Name": path.name, "Stamp": stamp, "Checksum": fingerprint(path)}
+                inputs[key] = entry
         return {"Version": nccflow.__version__, "Options": options, "Inputs": inputs}
 
 
