@@ -12,6 +12,7 @@ from dipy.core.gradients import GradientTable
 
 from nccflow import DataWarning, TensorModel, estimate_noise
 from nccflow._masking import brain_mask
+from nccflow.simulate import make_phantom
 from tests.scans import load_scan
 
 CLEAR_SCANS = ("32dir", "ap", "pa", "straight", "turned")
@@ -43,6 +44,12 @@ def load_slab(folder, name):
         warnings.simplefilter("ignore", DataWarning)
         noise = estimate_noise(data, gtab, mask=mask, n_coils=1, voxel_size=voxel_size)
     return Slab(data, gtab, mask, voxel_size, np.broadcast_to(noise.sigma, mask.shape))
+
+
+def phantom_slab(shape, b, directions, seed=0):
+    """Return the brain phantom with one b=0 volume and one shell, as a scan without noise."""
+    phantom = make_phantom(shape, shells=((b, directions),), n_b0=1, texture="brain", seed=seed)
+    return Slab(phantom.signal, phantom.gtab, phantom.mask, (2.0, 2.0, 2.0), np.zeros(shape))
 
 
 def rms(values):

@@ -22,6 +22,15 @@ SCANS = {
     "turned": ["brain_turned/turned"],
 }
 WATER_ROI = np.s_[40:52, 48:60, 10:15]
+# Boxes of that size, well inside the water, by their first voxel.
+_CORNERS = (40, 48, 10), (40, 48, 4), (40, 48, 16), (28, 54, 10), (52, 54, 10), (40, 35, 10)
+WATER_BOXES = {(x, y, z): np.s_[x : x + 12, y : y + 12, z : z + 5] for x, y, z in _CORNERS}
+
+
+def water_at_high_b(series, gtab, box):
+    """Return the mean at b=2000 in a box, and the value that b=700 and 1400 predict for it."""
+    low, middle, high = (series[box][..., gtab.bvals == b].mean() for b in (700, 1400, 2000))
+    return float(high), float(middle * (middle / low) ** (600 / 700))
 
 
 def load_scan(folder, name):

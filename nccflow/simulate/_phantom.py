@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
 from numpy.typing import ArrayLike, NDArray
-from scipy import ndimage, special
+from scipy import ndimage
 
 from nccflow._errors import check_choice
+from nccflow.simulate._tissue import brain_tissue, plain_tissue
 
-_N_BUNDLES = 3
+_JITTER = 0.1  # In voxels: what the volumes of a still subject move by, along each axis.
 
 
 @dataclass(frozen=True)
@@ -51,50 +52,32 @@ def make_phantom(
         The number of b=0 volumes, which come first.
     texture
         "smooth" has blobs of tissue with partial volume. "thin" has sharp sheets of fluid and
-        white matter one or two voxels thick, whose fibres turn faster.
+        white matter one or two voxels thick, whose fibres turn faster. "brain" has the spread of
+        FA, the fine detail and the rank of a real brain at 2 to 3 mm. It is the one on which
+        smoothing costs as much anisotropy as it does in real scans.
     seed
         Selects the anatomy.
     """
-    check_choice("texture", texture, ("smooth", "thin"))
+    check_choice("texture", texture, ("smooth", "thin", "brain"))
     rng = np.random.default_rng(seed)
 
     def field(width: float) -> NDArray:
         values = ndimage.gaussian_filter(rng.standard_normal(shape), width)
         return (values - values.mean()) / values.std()
 
-    if texture == "smooth":
-        fluid = special.expit(6 * (field(1.5) - 1.3))
-        white = (1 - fluid) * special.expit(6 * (field(2.5) + 0.2))
-        shares = np.array([special.expit(6 * field(2.5)) + 0.01 for _ in range(_N_BUNDLES)])
-    else:
-        fluid = 1.0 * (np.abs(field(3)) < 0.12)
-        white = (1 - fluid) * (np.abs(field(2)) < 0.5)
-        shares = np.array([(np.abs(field(2)) < 0.4) + 0.01 for _ in range(_N_BUNDLES)])
-    grey = 1 - fluid - white
-
     bvals = np.concatenate([np.zeros(n_b0), *(np.full(n, float(b)) for b, n in shells)])
     bvecs = np.vstack([np.zeros((n_b0, 3)), *(spiral_directions(n) for _, n in shells)])
-    signal = np.multiply.outer(fluid, 2.0 * np.exp(-3e-3 * bvals))
-    signal += np.multiply.outer(
-        grey, 0.84 * np.exp(-1.1e-3 * bvals) + 0.36 * np.exp(-0.4e-3 * bvals)
-    )
-    for share in shares / shares.sum(axis=0):
-        axis = np.stack([field(5 if texture == "smooth" else 3) for _ in range(3)], axis=-1)
-        axis /= np.linalg.norm(axis, axis=-1, keepdims=True)
-        bundle = _bundle(bvals, (axis @ bvecs.T) ** 2, intra=0.55 + 0.08 * field(2)[..., None])
-        signal += (white * share)[..., None] * bundle
+    if texture == "brain":
+        signal = brain_tissue(field, bvals, bvecs)
+        for volume in np.moveaxis(signal, -1, 0):
+            volume[:] = ndimage.shift(volume, rng.normal(0, _JITTER, 3), order=1, mode="nearest")
+    else:
+        signal = plain_tissue(field, bvals, bvecs, thin=texture == "thin")
 
     x, y = np.meshgrid(np.linspace(-1, 1, shape[0]), np.linspace(-1, 1, shape[1]), indexing="ij")
     mask = np.repeat((np.hypot(x, y) < 0.82)[..., None], shape[2], axis=2)
     signal *= (1000 * mask * (1 + 0.05 * field(1)))[..., None]
     return Phantom(signal.astype(np.float32), gradient_table(bvals, bvecs=bvecs), mask)
-
-
-def _bundle(bvals: NDArray, cos2: NDArray, intra: NDArray) -> NDArray:
-    """Return the attenuation of sticks (the axons) in a cylindrically symmetric tensor."""
-    stick = np.exp(-bvals * 1.9e-3 * cos2)
-    around = np.exp(-bvals * (0.6e-3 + 1.1e-3 * cos2))
-    return intra * stick + (1 - intra) * around
 
 
 def add_noise(
