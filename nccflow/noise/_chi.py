@@ -18,6 +18,8 @@ MAX_COILS = 128.0
 _STRATUM_WIDTH = 0.04  # In log power: far less than the spread of the noise itself.
 _LEAST_SAMPLES = 100  # Of a stratum.
 _BINS = 40
+# One complex channel has N=1, and a real part has 0.5. Just below 1 is an uneven level of noise.
+_NEARLY_RICIAN = 0.9
 
 
 class ChiFit(NamedTuple):
@@ -96,6 +98,8 @@ def fit_chi(
     shift = step / 2 if evidence > 5 else 0.0
     best = fits[shift].x
     n = float(n_coils or np.clip(np.exp(best[1]), MIN_COILS, MAX_COILS))
+    if _NEARLY_RICIAN < n < 1 and n_coils is None:
+        return fit_chi(samples, level, step, keep_zeros, 1.0)
     middle = np.quantile(mean_square(shift), 0.5, weights=sizes, method="inverted_cdf")
     gaps = np.sum(below - sizes[:, None] * cdf(best, edges, shift), axis=0) / sizes.sum()
 
