@@ -4,7 +4,7 @@ B0_THRESHOLD = 50  # DIPY's: scanners label their b=0 images with up to this, in
 NORM_RULES = ("check", "normalise", "scale")
 
 MIN_COILS = 0.5  # One real channel.
-PRIORS = ("auto", "lowrank", "tv")
+PRIORS = ("auto", "lowrank", "tv", "plain-tv")
 
 # Each tensor estimator, with the words that the report has for it.
 TENSOR_METHODS = {

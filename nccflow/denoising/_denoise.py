@@ -16,7 +16,7 @@ from nccflow.denoising._problem import Problem
 from nccflow.denoising._result import Denoised
 from nccflow.denoising._volumewise import denoise_tv
 from nccflow.ncc import NoiseModel, check_noise
-from nccflow.noise import Series, as_series, check_phase, estimate_noise, real_part
+from nccflow.noise import Series, as_series, check_phase, estimate_noise, real_part, rounding_offset
 
 if TYPE_CHECKING:
     from dipy.core.gradients import GradientTable
@@ -40,8 +40,9 @@ def denoise(
 ) -> NDArray[np.float32]:
     """Return an estimate of the noiseless signal, with the noise floor removed.
 
-    Maximises the non-central chi likelihood under a prior, by majorize-minimize (Varadarajan and
-    Haldar 2015). The data must be raw: resampling changes the distribution of its noise.
+    Each step filters an image that the non-central chi likelihood has freed of its floor, as in
+    the majorize-minimize method of Varadarajan and Haldar (2015). Only the TV priors minimise a
+    cost. The data must be raw: resampling changes the distribution of its noise.
 
     Parameters
     ----------
@@ -57,14 +58,15 @@ def denoise(
         Marks the scanner's trace images, which are returned as they are.
     prior
         "lowrank" uses the redundancy between volumes, and "tv" the total variation of each.
-        "auto" is "lowrank" from five volumes up. A callable `prior(image, sigma)` is any
-        denoiser for Gaussian noise; it returns an array of the image's shape.
+        "auto" is "lowrank" from five volumes up. "plain-tv" is the paper's objective, without
+        the term by which "tv" holds the background at zero. A callable `prior(image, sigma)` is
+        any denoiser for Gaussian noise; it returns an array of the image's shape.
     method
         "mm" uses the true likelihood. The paper's baselines are "gaussian", which leaves the
         floor in, and "squared", which denoises the squares and subtracts their floor.
     weight
         The strength of the prior, without a unit. By default it is chosen from the data for
-        "tv", and is 1 for "lowrank", where it multiplies sigma.
+        TV, and is 1 for "lowrank", where it multiplies sigma.
     patch_size
         For "lowrank", the edge or edges of a patch in voxels. By default it suits the number of
         volumes, the voxel size and the correlation of the noise.
@@ -125,20 +127,21 @@ def denoise_with_diagnostics(
 
     # A margin around the mask gives the voxels at its edge their neighbours.
     active = ndimage.binary_dilation(series.mask, iterations=2) & series.measured
-    problem = Problem(series, active, sigma, n_coils, method)
+    offset = 0.0 if method == "gaussian" else rounding_offset(series, np.median(sigma[selected]))
+    problem = Problem(series, active, sigma, n_coils, method, offset)
     image = np.zeros(series.data.shape, np.float32)
     estimate, rank = image[..., : len(series.volumes)], None
     parameters: dict[str, Any]
     if callable(prior):
         denoise_plugin(problem, estimate, prior, shape, noise.sigma)
         parameters = {"Prior": "custom"}
-    elif prior == "tv" or (prior == "auto" and len(series.volumes) < LEAST_VOLUMES):
-        parameters = denoise_tv(problem, estimate, weight, threads)
+    elif prior in ("tv", "plain-tv") or (prior == "auto" and len(series.volumes) < LEAST_VOLUMES):
+        parameters = denoise_tv(problem, estimate, weight, threads, plain=prior == "plain-tv")
     else:
         parameters, rank = denoise_lowrank(problem, estimate, weight, patch_size, threads)
         rank = (rank * selected).reshape(series.spatial_shape)
     map_items(lambda x: _finish(image[x], series, selected[x], x), range(len(image)), threads)
-    parameters |= {"Method": method, "PhaseRemoved": is_complex}
+    parameters |= {"Method": method, "PhaseRemoved": is_complex, "RoundingOffset": offset}
     return Denoised(image.reshape(shape), noise, rank, parameters, problem)
 
 

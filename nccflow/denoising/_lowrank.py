@@ -1,11 +1,14 @@
 """The locally low-rank prior: in a small patch, the volumes of a series vary in few ways.
 
-A first pass shrinks the singular values of large patches (Gavish and Donoho 2017). Its result is
-the pilot for passes over small patches, each a Wiener filter across the volumes with the pilot's
-covariance. For magnitudes these passes are MM steps: they filter the target of the majorant.
+A first pass shrinks the singular values of patches (Gavish and Donoho 2017). Its result is the
+pilot for passes of a Wiener filter, each of which guides the next. For magnitudes they filter the
+target of a majorize-minimize step, which has no noise floor. Last, the anisotropy that filtering
+took is given back. These are plug-in filters: no cost is minimised.
+
 Everything is in units of the local sigma.
 """
 
+import math
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -16,15 +19,24 @@ from numpy.typing import NDArray
 from nccflow._jit import kernel
 from nccflow._parallel import map_items
 from nccflow.denoising._problem import Problem
-from nccflow.denoising._sweep import Totals, add_patch, sweep
-from nccflow.denoising._wiener import add_wiener_estimates
+from nccflow.denoising._refit import refit, shell_labels
+from nccflow.denoising._sweep import Totals, sweep
+from nccflow.denoising._wiener import MOST_VOXELS, Frequencies, add_wiener_estimates, frequencies
 from nccflow.ncc import invert_ncc_mean, ratio, variance_of_mean
-from nccflow.noise import redundancy
-from nccflow.patches import Bar, Patches, Spectrum, gather, gram, optimal_gains, patch_shape, shrink
+from nccflow.noise import Series, as_series, shared_noise
+from nccflow.patches import Bar, Shape, Spectrum, gather, gram, optimal_gains, patch_shape, shrink
 
-_MM_STEPS = 2
-_PILOT_SHARE = 0.75  # Of the pilot's covariance that is signal; the rest is the data's own noise.
+# The pilot needs more voxels to find the components of more volumes, but the larger its patch,
+# the more of a small bundle is lost in it.
+_VOXELS_PER_VOLUME, _PILOT_VOXELS = 1.5, (18, 216)
+_PILOT_STRIDE = 0.7  # Strides are shares of a patch's edge.
+_WIENER_STRIDES = (0.75, 0.5, 0.5)  # The first pass only guides the others, so it can be coarse.
+_ALONE_VOXELS, _ALONE_STRIDE = (27, 216), 0.4  # With no pass to follow, shrinkage needs more.
+# These leave the least bias at high b in simulations with 1 to 32 coils.
+_DOUBT_PER_RANK, _MOST_DOUBT, _DOUBT_OFFSET = 1.5, 0.2, 0.65
 _LOWEST_SIGNAL = 0.01  # Zero is a fixed point of MM.
+# Magnitudes cannot tell less than this from zero, and a zero would ruin fits of the logarithm.
+_LEAST_RESULT = 0.2
 
 
 def denoise_lowrank(
@@ -36,35 +48,73 @@ def denoise_lowrank(
 ) -> tuple[dict[str, Any], NDArray[np.float32]]:
     """Write the estimate to `out`; return the resolved parameters and the map of the rank."""
     series, active = problem.series, problem.active
-    n_volumes, shared = len(series.volumes), redundancy(series)
-    # More volumes need more voxels to find their components; fewer need a simpler patch.
-    n_voxels = 216 if n_volumes >= 48 else max(2 * n_volumes, 48)
-    large = patch_shape(series.grid, n_voxels * shared, series.voxel_size)
-    if patch_size is not None:
-        edges = (
-            np.full(3, patch_size) if np.ndim(patch_size) == 0 else [*np.ravel(patch_size), 1, 1]
-        )
-        large = tuple(np.minimum(edges[:3], series.grid).tolist())
-    small = patch_shape(large, min(n_volumes + 11, 27) * shared, series.voxel_size)
-    filters = _Filters(problem, out, weight or 1.0, shared)
+    shared = shared_noise(series)
+    first, later = _patch_shapes(series, shared.redundancy, patch_size)
+    filters = _Filters(problem, out, weight or 1.0, shared.redundancy)
 
-    strides = tuple(max(round(0.6 * size), 1) for size in large)
-    rank = sweep(filters.shrink, out, active, large, strides, 0, threads)
+    strides = _strides(first, _PILOT_STRIDE)
+    rank = sweep(filters.measurements, filters.shrink, out, active, first, strides, 0, threads)
     if problem.method == "mm":
         map_items(filters.invert_mean, range(len(out)), threads)
-    # The error grows with the rank; the factor was calibrated for no bias on simulated series.
-    wiener = partial(filters.wiener, np.minimum(3 * rank / n_volumes, 0.5))
-    for step in range(_MM_STEPS):
-        sweep(wiener, out, active, small, tuple((s + 1) // 2 for s in small), step, threads)
+    # The variance of the estimate near the floor grows with the rank and with N.
+    doubt = np.minimum(_DOUBT_PER_RANK * rank / len(series.volumes), _MOST_DOUBT)
+    doubt *= np.sqrt(problem.n_coils) - _DOUBT_OFFSET
+    target = partial(filters.target, doubt)
+    wiener = partial(filters.wiener, frequencies(later, shared.correlations, filters.weight**2))
+    for step, stride in enumerate(_WIENER_STRIDES):
+        sweep(target, wiener, out, active, later, _strides(later, stride), step, threads)
+    noise = np.inf if problem.method == "squared" else filters.weight  # Squares have no one level.
+    shells = shell_labels(series.data, series.measured, series.volumes)
+    refit(out, target, active, shells, noise, threads)
     map_items(filters.to_signal, range(len(out)), threads)
     parameters = {
         "Prior": "lowrank",
         "Weight": float(filters.weight),
-        "PatchSize": list(large),
-        "RefinementPatchSize": list(small),
-        "NoiseRedundancy": shared,
+        "PatchSize": list(first),
+        "RefinementPatchSize": list(later),
+        "RefinementPasses": len(_WIENER_STRIDES),
+        "NoiseRedundancy": shared.redundancy,
+        "NoiseCorrelation": shared.correlations[:, 0].tolist(),
     }
     return parameters, rank
+
+
+def shrink_patches(data: NDArray, sigma: float, threads: int) -> NDArray[np.float32]:
+    """Return a real series with the singular values of its patches shrunk, and nothing else done.
+
+    It suits an error that is smooth in space, such as aliasing, which the Wiener filter would keep.
+    """
+    series = as_series(data, None, None, None, has_volumes=True)
+    active, n_volumes = series.measured, len(series.volumes)
+    problem = Problem(series, active, series.on_grid(sigma), series.on_grid(1.0), "gaussian", 0.0)
+    out = np.zeros((*series.grid, n_volumes), np.float32)
+    filters = _Filters(problem, out, 1.0, shared_noise(series).redundancy)
+    n_voxels = np.clip(_VOXELS_PER_VOLUME * n_volumes, *_ALONE_VOXELS) * filters.redundancy
+    shape = patch_shape(series.grid, n_voxels, series.voxel_size)
+    strides = _strides(shape, _ALONE_STRIDE)
+    sweep(filters.measurements, filters.shrink, out, active, shape, strides, 0, threads)
+    result = np.zeros(series.data.shape, np.float32)
+    result[..., series.volumes] = np.maximum(out, 0) * sigma
+    return result.reshape(data.shape)
+
+
+def _patch_shapes(
+    series: Series, redundancy: float, patch_size: int | tuple[int, ...] | None
+) -> tuple[Shape, Shape]:
+    """Return the patch of the pilot, and that of the Wiener filter."""
+    n_volumes, room = len(series.volumes), series.grid
+    if patch_size is None:
+        n_voxels = np.clip(_VOXELS_PER_VOLUME * n_volumes, *_PILOT_VOXELS)
+        first = patch_shape(room, n_voxels * redundancy, series.voxel_size)
+    else:
+        edges = [patch_size] * 3 if np.ndim(patch_size) == 0 else [*np.ravel(patch_size), 1, 1]
+        first = room = tuple(np.minimum(edges[:3], room).tolist())
+    shapes = (patch_shape(room, n, series.voxel_size) for n in range(MOST_VOXELS, 0, -1))
+    return first, next(shape for shape in shapes if math.prod(shape) <= MOST_VOXELS)
+
+
+def _strides(shape: Shape, share: float) -> Shape:
+    return tuple(max(math.floor(share * size + 0.5), 1) for size in shape)
 
 
 @dataclass(frozen=True)
@@ -74,19 +124,28 @@ class _Filters:
     weight: float
     redundancy: float
 
-    def _measurements(self, bar: Bar) -> NDArray[np.float32]:
-        values = self.problem.measurements(bar)
-        values /= self.problem.sigma[bar][..., None].astype(np.float32)
+    def measurements(self, z: int) -> NDArray[np.float32]:
+        values = self.problem.measurements(np.s_[:, :, z : z + 1])[:, :, 0]
+        values /= self.problem.sigma[:, :, z, None].astype(np.float32)
         return np.square(values, out=values) if self.problem.method == "squared" else values
 
-    def _deviations(self, patches: Patches, bar: Bar, starts: NDArray, size: int) -> NDArray:
+    def target(self, doubt: NDArray, z: int) -> NDArray[np.float32]:
+        """Return the slice that the Wiener filter treats as Gaussian data."""
+        values = self.measurements(z)
+        if self.problem.method == "mm":
+            maps = self.problem.n_coils, doubt, self.problem.active
+            rows = (a.reshape(-1, a.shape[2]) for a in (values, self.estimate[:, :, z].copy()))
+            _majorize(*rows, *(field[:, :, z].flatten() for field in maps))
+        return values
+
+    def _deviations(self, means: NDArray, bar: Bar, starts: NDArray, size: int) -> NDArray:
         """Return the standard deviation of the measurements in each column of each patch."""
         n = self.problem.n_coils[bar].mean(axis=(1, 2))[starts + size // 2, None]
         if self.problem.method == "mm":
-            return self.weight * np.sqrt(variance_of_mean(patches.means, n))
+            return self.weight * np.sqrt(variance_of_mean(means, n))
         if self.problem.method == "squared":
-            return self.weight * 2 * np.sqrt(np.maximum(patches.means - n, n))
-        return np.full_like(patches.means, self.weight)
+            return self.weight * 2 * np.sqrt(np.maximum(means - n, n))
+        return np.full_like(means, self.weight)
 
     def invert_mean(self, x: int) -> None:
         plane, inside = self.estimate[x], self.problem.active[x]
@@ -96,11 +155,13 @@ class _Filters:
         plane = self.estimate[x]
         if self.problem.method == "squared":
             plane[:] = np.sqrt(np.maximum(plane - 2 * self.problem.n_coils[x][..., None], 0))
+        elif self.problem.method == "mm":
+            np.maximum(plane, _LEAST_RESULT, out=plane)
         plane *= self.problem.sigma[x][..., None].astype(np.float32)
 
-    def shrink(self, bar: Bar, starts: NDArray, size: int, totals: Totals) -> None:
-        patches = gather(self._measurements(bar), self.problem.active[bar], starts, size)
-        scales = self._deviations(patches, bar, starts, size)
+    def shrink(self, values: NDArray, bar: Bar, starts: NDArray, size: int, totals: Totals) -> None:
+        patches = gather(values, self.problem.active[bar], starts, size)
+        scales = self._deviations(patches.means, bar, starts, size)
         white = np.multiply(patches.centred, 1 / scales[:, None], out=patches.centred)
         spectrum = Spectrum(gram(white))
         rows = np.maximum(patches.counts[:, None] - 1, 1) / self.redundancy
@@ -109,13 +170,20 @@ class _Filters:
         ranks = np.count_nonzero(gains, axis=1).astype(float)
         _add_patches(totals, shrink(white, spectrum, gains), scales, patches.means, weights, ranks)
 
-    def wiener(self, doubt: NDArray, bar: Bar, starts: NDArray, size: int, totals: Totals) -> None:
-        active, n = self.problem.active[bar].flatten(), self.problem.n_coils[bar].flatten()
-        y, x = (a.reshape(len(n), -1) for a in (self._measurements(bar), self.estimate[bar].copy()))
-        if self.problem.method == "mm":
-            _majorize(y, x, n, doubt[bar].flatten(), active)
-        coils = n if self.problem.method == "squared" else n[:0]
-        add_wiener_estimates(y, x, active, self.weight**2 / _PILOT_SHARE, coils, totals)
+    def wiener(
+        self,
+        transform: Frequencies,
+        values: NDArray,
+        bar: Bar,
+        starts: NDArray,
+        size: int,
+        totals: Totals,
+    ) -> None:
+        active = self.problem.active[bar].flatten()
+        data, pilot = (a.reshape(len(active), -1) for a in (values, self.estimate[bar].copy()))
+        squared = self.problem.method == "squared"
+        coils = self.problem.n_coils[bar].flatten() if squared else np.empty(0)
+        add_wiener_estimates(data, pilot, active, coils, transform, totals)
 
 
 @kernel
@@ -127,8 +195,15 @@ def _add_patches(
     trust: NDArray,
     ranks: NDArray,
 ) -> None:
-    for k in range(len(ranks)):
-        add_patch(totals, k, centred[k], scales[k], means[k], trust[k], ranks[k])
+    """Add `centred * scales + means` as the estimate of each patch."""
+    sums, tallies = totals.sums, totals.tallies
+    for k, first in enumerate(totals.first):
+        for i, taper in enumerate(totals.window):
+            row, weight = first + i, trust[k] * taper
+            tallies[row, 0] += weight
+            tallies[row, 1] += weight * ranks[k]
+            for j in range(means.shape[1]):
+                sums[row, j] += weight * (centred[k, i, j] * scales[k, j] + means[k, j])
 
 
 @kernel

@@ -19,10 +19,14 @@ class Problem:
     n_coils: NDArray
     method: str
     """"mm", "gaussian" or "squared"."""
+    offset: float
+    """What the scanner's rounding took from each value, on average."""
 
     def measurements(self, region: tuple[slice, ...]) -> NDArray[np.float32]:
         """Return a copy of a region. The likelihood of a magnitude knows no negative value."""
         values = self.series.block(region)
+        if self.offset:
+            values += self.offset
         if self.series.negative and self.method == "mm":
             np.maximum(values, 0, out=values)
         return values

@@ -46,7 +46,7 @@ class Denoised:
             mean: NDArray = image[:, y][inside][:, series.volumes]
             if problem.method != "gaussian":
                 sigma, n = (m[:, y][inside][:, None] for m in (problem.sigma, problem.n_coils))
-                mean = ncc_mean(mean, sigma, n)
+                mean = ncc_mean(mean, sigma, n) - problem.offset
             rows = np.zeros((len(mean), image.shape[-1]), np.float32)
             rows[:, series.volumes] = series.block(np.s_[:, y : y + 1])[:, 0][inside] - mean
             residual[:, y][inside] = rows

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow._jit import helper
 from nccflow._parallel import map_items
 from nccflow.patches import Bar, Shape, occupied, origins
 
@@ -24,31 +23,15 @@ class Totals(NamedTuple):
     """(rows, 2): the sums of the weights, and of the weighted ranks."""
 
 
-Filter = Callable[[Bar, NDArray, int, Totals], None]
-"""`filter(bar, starts, size, totals)` adds the patches at `starts` along the first axis."""
+Source = Callable[[int], NDArray[np.float32]]
+"""`source(z)` returns slice z of what is to be filtered, as (x, y, volumes)."""
 
-
-@helper
-def add_patch(
-    totals: Totals,
-    k: int,
-    centred: NDArray,
-    scales: NDArray,
-    means: NDArray,
-    trust: float,
-    rank: float,
-) -> None:
-    """Add `centred * scales + means` as the estimate of patch k."""
-    sums, tallies = totals.sums, totals.tallies
-    for i in range(len(totals.window)):
-        row, weight = totals.first[k] + i, trust * totals.window[i]
-        tallies[row, 0] += weight
-        tallies[row, 1] += weight * rank
-        for j in range(len(means)):
-            sums[row, j] += weight * (centred[i, j] * scales[j] + means[j])
+Filter = Callable[[NDArray[np.float32], Bar, NDArray, int, Totals], None]
+"""`filter(values, bar, starts, size, totals)` adds the patches at `starts` along the first axis."""
 
 
 def sweep(
+    source: Source,
     filter_bar: Filter,
     out: NDArray[np.float32],
     active: NDArray[np.bool_],
@@ -60,7 +43,7 @@ def sweep(
     """Write the weighted mean of the filtered patches to `out`, and return their mean rank.
 
     A slice of `out` is written only after every patch that holds it has been filtered, so the
-    filter may read the estimate that it replaces.
+    source and the filter may read the estimate that they replace.
     """
     xs, ys, zs = map(partial(origins, offset=offset), active.shape, shape, strides)
     tapers = [np.sin(np.pi * (np.arange(size) + 0.5) / size) for size in shape]
@@ -68,8 +51,12 @@ def sweep(
     (size, height, depth), n_volumes = shape, out.shape[3]
     rank = np.zeros(active.shape, np.float32)
     # Slices first, so that each is one block of memory. Slice z lives at z % depth.
-    slab_sums = np.zeros((depth, *active.shape[:2], n_volumes), np.float32)
+    slab_values, slab_sums = np.zeros((2, depth, *active.shape[:2], n_volumes), np.float32)
     slab_tallies = np.zeros((depth, *active.shape[:2], 2))
+
+    def load(z: int) -> None:
+        if active[:, :, z].any():
+            slab_values[z % depth] = source(z)
 
     def sum_bar(z: int, y: int) -> tuple[Bar, NDArray, NDArray] | None:
         starts = occupied(active[:, y : y + height, z : z + depth], xs, size)
@@ -80,7 +67,8 @@ def sweep(
         tallies = np.zeros((*active[bar].shape, 2))
         starts = starts - starts[0]
         rows = sums.reshape(-1, n_volumes), tallies.reshape(-1, 2)
-        filter_bar(bar, starts, size, Totals(starts * height * depth, window, *rows))
+        values = np.stack([slab_values[(z + k) % depth][bar[:2]] for k in range(depth)], axis=2)
+        filter_bar(values, bar, starts, size, Totals(starts * height * depth, window, *rows))
         return bar, sums, tallies
 
     def merge(bars: list, following: int, z: int) -> None:
@@ -94,7 +82,9 @@ def sweep(
             rank[:, :, z] = tally[..., 1] * share
             total[:], tally[:] = 0, 0
 
+    loaded = 0
     for z, following in zip(zs, [*zs[1:], active.shape[2]], strict=True):
+        map_items(load, range(loaded, loaded := z + depth), num_threads)
         bars = [bar for bar in map_items(partial(sum_bar, z), ys, num_threads) if bar]
         map_items(partial(merge, bars, following), range(z, z + depth), num_threads)
     return rank

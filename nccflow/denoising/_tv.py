@@ -10,6 +10,10 @@ from numpy.typing import NDArray
 
 from nccflow._jit import helper, kernel
 
+# The primal step is _STEP / (_STEP_WEIGHT + weight). The dual step follows from it so that the
+# method always converges: these two set only how fast.
+_STEP, _STEP_WEIGHT = 0.12, 0.3
+
 
 class TotalVariation:
     """The solver for one grid, noise map and weight.
@@ -46,7 +50,7 @@ class TotalVariation:
         """Advance `state` in place, and return its flat image. Sigma must be of order 1."""
         fields = state.reshape(4, -1).astype(np.float32)
         # The flatter the solution, the further the dual field has to carry information.
-        primal_step = 0.12 / (0.3 + self._weight)
+        primal_step = _STEP / (_STEP_WEIGHT + self._weight)
         _iterate(
             np.ravel(target).astype(np.float32),
             self._precision,

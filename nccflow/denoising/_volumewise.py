@@ -17,11 +17,13 @@ from nccflow.patches import patch_shape
 _SAMPLE_VOXELS = 30_000  # The weight is chosen on a block of this size.
 _INNER_ITERATIONS = 25
 _EQUAL_RISK = 3e-4  # In sigma².
+# The concave penalty fades within half the floor, and its slope at zero is a share of TV's.
+_REACH, _PULL = 0.15, 0.5
 _FIRST_WEIGHT, _WEIGHT_STEP, _MOST_STEPS = 0.5, 1.5, 7
 
 
 def denoise_tv(
-    problem: Problem, out: NDArray, weight: float | None, threads: int
+    problem: Problem, out: NDArray, weight: float | None, threads: int, *, plain: bool
 ) -> dict[str, Any]:
     """Write the estimate to `out`, and return the resolved parameters."""
     series, active = problem.series, problem.active
@@ -30,12 +32,11 @@ def denoise_tv(
 
     def volume(index: int, region: tuple[slice, ...]) -> Volume:
         inside = active[region]
-        values = (
-            np.where(inside, series.data[(*region, series.volumes[index])], 0).astype(float) / unit
-        )
+        stored = series.data[(*region, series.volumes[index])].astype(float)
+        values = np.where(inside, stored + problem.offset, 0) / unit
         values = np.maximum(values, 0) if problem.method == "mm" else values
         sigma, n_coils = problem.sigma[region] / unit, problem.n_coils[region]
-        return Volume(values, inside, sigma, n_coils, series.voxel_size, problem.method)
+        return Volume(values, inside, sigma, n_coils, series.voxel_size, problem.method, plain)
 
     weights = np.full(len(series.volumes), weight, float)
     if weight is None:
@@ -50,7 +51,7 @@ def denoise_tv(
         out[(*box, index)] = volume(index, box).denoise(weights[index]) * unit
 
     map_items(solve, range(len(weights)), threads)
-    return {"Prior": "tv", "Weight": weights.tolist()}
+    return {"Prior": "plain-tv" if plain else "tv", "Weight": weights.tolist()}
 
 
 def _sample_block(active: NDArray[np.bool_], voxel_size: tuple[float, ...]) -> tuple[slice, ...]:
@@ -72,6 +73,8 @@ class Volume:
     n_coils: NDArray
     voxel_size: tuple[float, ...]
     method: str
+    plain: bool = False
+    """Whether MM minimises the objective of the paper, without the concave penalty."""
 
     def denoise(self, weight: float, callback: Any = None) -> NDArray:
         """Return the estimate of `method`; `callback` follows the cost of MM."""
@@ -97,7 +100,7 @@ class Volume:
 
         # The likelihood is flat to fourth order at zero, so TV alone would lift the air towards
         # the object. A concave penalty, which is constant above half the floor, holds it down.
-        reach, pull = 0.15 * sigma * np.sqrt(n), 0.5 * weight * sigma
+        reach, pull = _REACH * sigma * np.sqrt(n), (0 if self.plain else _PULL * weight) * sigma
 
         def estimate(state: NDArray) -> Estimate:
             x = state[:, : y.size].copy()

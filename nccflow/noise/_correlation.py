@@ -3,6 +3,8 @@
 Shared noise widens the spread of a patch's noise eigenvalues as if the patch had fewer voxels.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -13,11 +15,21 @@ _BLOCK = (10, 10, 4)
 _MOST_BLOCKS = 200
 _MOST_VOLUMES = 16
 _LEAST_VOLUMES = 6
+_LAGS = np.array([1, 2])
 _SPAN = 5  # The width of the patches that the answer is for.
 
 
-def redundancy(series: Series) -> float:
-    """Return how many voxels of a patch hold the noise of one independent voxel.
+class SharedNoise(NamedTuple):
+    """The noise that neighbours have in common."""
+
+    redundancy: float
+    """How many voxels of a patch hold the noise of one independent voxel."""
+    correlations: NDArray[np.float64]
+    """(axes, lags): between voxels that lie 1 and 2 apart."""
+
+
+def shared_noise(series: Series) -> SharedNoise:
+    """Measure the correlation of the noise in a series.
 
     The weakest principal components of a block are nearly pure noise. They are found on every
     other slice and applied to the rest, since finding them favours uncorrelated noise. What
@@ -35,7 +47,7 @@ def redundancy(series: Series) -> float:
     regions = [tuple(map(slice, start, start + shape)) for start in starts]
     regions = [region for region in regions if series.measured[region].all()]
     if len(volumes) < _LEAST_VOLUMES or shape.prod() < 4 * len(volumes) or not regions:
-        return 1.0
+        return SharedNoise(1.0, np.zeros((3, len(_LAGS))))
     chosen = regions[:: len(regions) // _MOST_BLOCKS + 1]
     blocks = np.array([series.block(region)[..., volumes] for region in chosen], float)
     blocks = blocks[np.argsort(blocks.mean(axis=(1, 2, 3, 4)))]
@@ -46,17 +58,24 @@ def redundancy(series: Series) -> float:
         weakest = np.linalg.eigh(rows.mT @ rows)[1][:, :, : len(volumes) // 4]
         noise[:, :, :, first::2] = halves[first] @ (weakest @ weakest.mT)[:, None, None]
     power = np.maximum(np.mean(noise**2, axis=(1, 2, 3, 4)), np.finfo(float).tiny)
-    lags = np.array([1, 2])
-    correlations = np.array([[_product(noise, axis, lag) for lag in lags] for axis in (1, 2, 3)])
-    correlations = np.abs(correlations / power)
-    signal = np.minimum(correlations.min(axis=0), 0.9)
-    correlations = (correlations - signal) / (1 - signal)
-    # tr(R²) / tr(R) for the correlation matrix R of a patch.
-    bright, dark = (
-        np.prod(1 + 2 * (1 - lags / _SPAN) @ squares, axis=0)
-        for squares in (correlations**2, correlations)
+    signed = np.array([[_product(noise, axis, lag) for lag in _LAGS] for axis in (1, 2, 3)]) / power
+    signal = np.minimum(np.abs(signed).min(axis=0), 0.9)
+    correlations = (np.abs(signed) - signal) / (1 - signal)
+    bright = np.s_[..., len(power) // 2 :]
+    redundancy = min(
+        np.median(_redundancy(correlations**2)[bright]), np.quantile(_redundancy(correlations), 0.1)
     )
-    return float(min(np.median(bright[len(bright) // 2 :]), np.quantile(dark, 0.1)))
+    typical = np.median(np.copysign(correlations, signed)[bright], axis=-1)
+    # Where the dark blocks gave the lower bound, the bright ones overstate the correlation.
+    excess = _redundancy(typical[..., None] ** 2)[0] - 1
+    if excess > redundancy - 1:
+        typical *= np.sqrt((redundancy - 1) / excess)
+    return SharedNoise(float(redundancy), typical)
+
+
+def _redundancy(squares: NDArray) -> NDArray:
+    """Return tr(R²) / tr(R) of a patch, from squared correlations (axes, lags, blocks)."""
+    return np.asarray(np.prod(1 + 2 * (1 - _LAGS / _SPAN) @ squares, axis=0))
 
 
 def _product(noise: NDArray, axis: int, lag: int) -> NDArray:

@@ -1,8 +1,11 @@
-"""The step of an image that was stored as integers, perhaps with a scale factor."""
+"""How an image was rounded when it was stored as integers, perhaps with a scale factor."""
 
 import numpy as np
 
+from nccflow.noise._air import fit_air
 from nccflow.noise._series import Series
+
+_NEGLIGIBLE_STEP = 0.025  # In sigmas. Half of it moves a signal of one sigma by 2%.
 
 
 def rounding_step(series: Series) -> float:
@@ -17,3 +20,13 @@ def rounding_step(series: Series) -> float:
     step = levels[-1] / np.rint(levels[-1] / np.diff(levels).min())
     on_lattice = np.abs(levels / step - np.rint(levels / step)).max() < 0.01
     return float(step) if on_lattice else 0.0
+
+
+def rounding_offset(series: Series, sigma: float) -> float:
+    """Return how much too low the stored values are: half a step if the air shows truncation.
+
+    Near the noise floor the signal moves twice as far as the mean magnitude, or more.
+    """
+    step = rounding_step(series)
+    air = fit_air(series, step, None) if step > _NEGLIGIBLE_STEP * sigma else None
+    return 0.0 if air is None else air.fit.shift

@@ -17,7 +17,7 @@ from scipy import ndimage
 from nccflow._parallel import map_items
 from nccflow.ncc import variance_of_mean
 from nccflow.noise._air import Air
-from nccflow.noise._correlation import redundancy
+from nccflow.noise._correlation import shared_noise
 from nccflow.noise._field import enlarge, local_median, smooth
 from nccflow.noise._floor import coils_in_object
 from nccflow.noise._series import Series
@@ -53,7 +53,7 @@ def fit_tissue(
     revise_coils: bool,
 ) -> TissueFit | None:
     """Return the map for a map of N, or for Gaussian noise; None if no patch shows noise."""
-    volumes, shared = _volumes(series), redundancy(series)
+    volumes, shared = _volumes(series), shared_noise(series).redundancy
     wanted = 700 if len(volumes) < LEAST_VOLUMES else np.clip(3 * len(volumes), 64, 125) * shared
     shape = patch_shape(series.grid, wanted, series.voxel_size)
     estimator = _Estimator(series, volumes, shape, n_coils, step, air, shared)

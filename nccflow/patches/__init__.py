@@ -1,11 +1,10 @@
 """Patches of a series as small matrices, and their spectra."""
 
-from nccflow.patches._linalg import Spectrum, gauss_jordan, padded_length
+from nccflow.patches._linalg import Spectrum
 from nccflow.patches._patches import (
     Bar,
     Patches,
     Shape,
-    centre,
     gather,
     gram,
     occupied,

@@ -1,4 +1,4 @@
-"""Eigensystems and inverses of many small symmetric matrices.
+"""Eigensystems of many small symmetric matrices.
 
 At these sizes LAPACK spends its time on overhead, on eigenvectors that are not wanted, and on
 divisions that wait for each other. Here rows are padded to whole vector registers, the eigenvalues
@@ -23,13 +23,13 @@ class Spectrum:
     def __init__(self, matrices: NDArray[np.float64]) -> None:
         count, n, _ = matrices.shape
         traces = np.maximum(np.einsum("kii->k", matrices), 1e-300)
-        self._reflectors = np.zeros((count, n, padded_length(n)))
+        self._reflectors = np.zeros((count, n, _padded_length(n)))
         np.multiply(matrices, 1 / traces[:, None, None], out=self._reflectors[:, :, :n])
         self._diagonal, self._off = np.zeros((2, count, n))
         _tridiagonalise(self._reflectors, self._diagonal, self._off)
-        diagonal, squares = np.zeros((2, n, padded_length(count)))
+        diagonal, squares = np.zeros((2, n, _padded_length(count)))
         diagonal[:, :count], squares[:, :count] = self._diagonal.T, self._off.T**2
-        _rational_ql(diagonal, squares, np.zeros((5, padded_length(count))))
+        _rational_ql(diagonal, squares, np.zeros((5, _padded_length(count))))
         self._scaled = -np.sort(np.ascontiguousarray(-diagonal[:, :count].T), axis=1)
         self.values: NDArray[np.float64] = np.maximum(self._scaled, 0) * traces[:, None]
         """(count, n), falling."""
@@ -43,7 +43,7 @@ class Spectrum:
         return vectors[:, :, :n]
 
 
-def padded_length(n: int) -> int:
+def _padded_length(n: int) -> int:
     """Return the length of a row of n that fills whole vector registers."""
     return -(-n // _PAD) * _PAD
 
@@ -60,24 +60,6 @@ def _dot(a: NDArray, b: NDArray) -> float:
 def _add(a: NDArray, factor: float, b: NDArray) -> None:
     for j in range(len(a)):
         a[j] += factor * b[j]
-
-
-@kernel
-def gauss_jordan(matrix: NDArray, pivot_row: NDArray) -> None:
-    """Invert in place a positive definite matrix whose rows are padded with zeros."""
-    n, padded = matrix.shape
-    for p in range(n):
-        scale = 1.0 / matrix[p, p]
-        matrix[p, p] = 1.0
-        for j in range(padded):
-            pivot_row[j] = matrix[p, j] * scale
-        for i in range(n):
-            factor = matrix[i, p]
-            for j in range(padded):
-                matrix[i, j] -= factor * pivot_row[j]
-            matrix[i, p] = -factor * scale
-        for j in range(padded):
-            matrix[p, j] = pivot_row[j]
 
 
 @kernel

@@ -79,11 +79,11 @@ def _gather(
     counts: NDArray,
 ) -> None:
     for k in range(len(first)):
-        counts[k] = centre(rows, active, first[k], centred[k], means[k])
+        counts[k] = _centre(rows, active, first[k], centred[k], means[k])
 
 
 @helper
-def centre(rows: NDArray, active: NDArray, first: int, centred: NDArray, means: NDArray) -> float:
+def _centre(rows: NDArray, active: NDArray, first: int, centred: NDArray, means: NDArray) -> float:
     """Write the patch from row `first` less its `means`, and return its count of active rows."""
     n_voxels, n_volumes = centred.shape
     count = 0.0

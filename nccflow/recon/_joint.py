@@ -9,8 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nccflow._parallel import map_items
-from nccflow.denoising import denoise
-from nccflow.ncc import NoiseModel
+from nccflow.denoising import shrink_patches
 from nccflow.recon._problem import Problem
 
 _ROUNDS = 6
@@ -43,8 +42,7 @@ def refine_jointly(
         return problem.strength
 
     def clean(error: float) -> None:
-        noise = NoiseModel(error * weight * strength)
-        real[:] = denoise(real, noise, prior="lowrank", method="gaussian", num_threads=num_threads)
+        real[:] = shrink_patches(real, error * weight * strength, num_threads)
 
     def fit_data(volume: int) -> None:
         problem, start = aligned(volume)

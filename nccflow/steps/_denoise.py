@@ -14,26 +14,42 @@ def _describe(results: Results) -> Iterator[str]:
     if DENOISED not in results:
         return
     used = results.parameters(DENOISED)
-    if used["Prior"] == "lowrank":
-        patch = " \N{MULTIPLICATION SIGN} ".join(map(str, used["PatchSize"]))
-        weight = "" if used["Weight"] == 1 else f" and a weight of {used['Weight']:g}"
-        prior = (
-            "a locally low-rank prior, initialised by optimal shrinkage of singular values "
-            f"(Gavish and Donoho 2017) with patches of {patch} voxels{weight}"
-        )
-    else:
-        prior = "a total-variation prior (Chambolle and Pock 2011)"
     if used["PhaseRemoved"]:
-        yield (
-            "A smooth phase was removed from the complex data, and the real part, which has no "
-            f"noise floor, was denoised with {prior}."
+        yield "A smooth phase was removed from the complex data, which leaves no noise floor."
+    if used["Prior"] != "lowrank":
+        yield from _describe_tv(used)
+        return
+    patch = " \N{MULTIPLICATION SIGN} ".join(map(str, used["PatchSize"]))
+    weight = "" if used["Weight"] == 1 else f", with sigma multiplied by {used['Weight']:g}"
+    yield (
+        f"The {'real part was' if used['PhaseRemoved'] else 'magnitudes were'} denoised by a "
+        f"locally low-rank filter{weight}. The singular values of patches of {patch} voxels were "
+        "shrunk (Gavish and Donoho 2017), and the result guided "
+        + (
+            "Wiener filters over the principal components and spatial frequencies of each patch. "
+            "The anisotropy of each shell was then rescaled to fit the data locally."
+            if "RefinementPasses" in used
+            else "Wiener filters across the volumes."
         )
-    else:
+    )
+    if not used["PhaseRemoved"]:
         yield (
-            "The magnitudes were denoised, and their noise floor removed, by majorize-minimize "
-            "iterations on the non-central chi likelihood (Varadarajan and Haldar 2015) "
-            f"under {prior}."
+            "Before each Wiener filter, the noise floor was removed with the Bessel-ratio "
+            "correction of the non-central chi likelihood (Varadarajan and Haldar 2015)."
         )
+
+
+def _describe_tv(used: dict[str, Any]) -> Iterator[str]:
+    penalty = "a total-variation penalty (Chambolle and Pock 2011)"
+    if used["PhaseRemoved"]:
+        yield f"The real part of each volume was denoised by least squares with {penalty}."
+        return
+    if used["Prior"] == "tv":
+        penalty += " and a concave penalty that holds the background at zero"
+    yield (
+        "Each volume was denoised, and its noise floor removed, by majorize-minimize iterations on "
+        f"the non-central chi likelihood (Varadarajan and Haldar 2015) with {penalty}."
+    )
 
 
 def _snr(place: int, results: Results, mask: Any) -> float | None:

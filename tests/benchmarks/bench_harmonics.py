@@ -15,7 +15,7 @@ from nccflow.models import estimate_response
 from nccflow.models.csd._response import zonal_matrix
 from nccflow.models.sh._basis import orders, sh_matrix
 from nccflow.simulate import add_noise, make_phantom
-from nccflow.simulate._phantom import _bundle
+from nccflow.simulate._tissue import fibre_attenuation
 from tests.benchmarks.harness import THREADS, require, run, table, target, timed
 from tests.fibres import crossing, scheme
 
@@ -263,7 +263,7 @@ def bench_response_error():
     """
     require("dwi2response")
     phantom, cosines = make_phantom((40, 40, 16)), np.linspace(0, 1, 500)
-    signal = 1000 * _bundle(np.array(3000.0), cosines**2, np.array(0.55))
+    signal = 1000 * fibre_attenuation(np.array(3000.0), cosines**2, np.array(0.55))
     truth, rows = np.linalg.lstsq(zonal_matrix(8, cosines), signal)[0], []
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)

@@ -3,18 +3,33 @@ import warnings
 import numpy as np
 import pytest
 
-from nccflow import estimate_noise
+from nccflow import denoise, estimate_noise
 from nccflow.denoising import denoise_with_diagnostics
-from tests.scans import WATER_ROI, load_scan
+from tests.added_noise import AddedNoise, load_slab
+from tests.scans import WATER_BOXES, WATER_ROI, load_scan, water_at_high_b
 
 
 def test_water_returns_to_its_true_signal(real_data):
     data, gtab, voxel_size = load_scan(real_data, "water")
-    roi = np.zeros(data.shape[:3], bool)
-    roi[WATER_ROI] = True
-    result = denoise_with_diagnostics(data, gtab=gtab, mask=roi, voxel_size=voxel_size)
-    assert 10.0 < result.noise.sigma[roi].mean() < 11.4
-    assert 9 < result.image[roi][:, gtab.bvals > 1900].mean() < 12
+    inside = np.zeros(data.shape[:3], bool)
+    for box in WATER_BOXES.values():
+        inside[box] = True
+    result = denoise_with_diagnostics(data, gtab=gtab, mask=inside, voxel_size=voxel_size)
+    assert 10.0 < result.noise.sigma[WATER_ROI].mean() < 11.4
+    assert 9 < water_at_high_b(result.image, gtab, WATER_ROI)[0] < 12
+    for box in WATER_BOXES.values():
+        mean, predicted = water_at_high_b(result.image, gtab, box)
+        assert mean == pytest.approx(predicted, rel=0.025)
+
+
+@pytest.mark.parametrize(("name", "snr", "share"), [("turned", 4, 0.55), ("pa", 8, 0.92)])
+def test_a_brain_keeps_its_anisotropy(real_data, name, snr, share):
+    test = AddedNoise(load_slab(real_data, name), snr)
+    clean = denoise(test.noisy, test.estimate_noise(), mask=test.mask, voxel_size=test.voxel_size)
+    before, after = (test.score(test.fit(series)) for series in (test.noisy, clean))
+    assert abs(after["white bias"]) < 0.025
+    assert after["fa"] < share * before["fa"]
+    assert all(after[error] < 0.95 * before[error] for error in ("white fa", "md", "angle"))
 
 
 @pytest.mark.parametrize(

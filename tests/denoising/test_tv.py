@@ -8,6 +8,7 @@ from scipy import optimize
 from nccflow import NoiseModel, denoise
 from nccflow.denoising._tv import TotalVariation
 from nccflow.denoising._volumewise import Volume
+from nccflow.ncc import log_density
 from nccflow.simulate import add_noise
 
 T1 = np.load(get_fnames(name="t1_coronal_slice"))[40:200:2, 50:210:2]
@@ -34,12 +35,12 @@ def test_solver_reaches_the_minimum_of_the_stated_objective():
     assert misfit + solver.penalty(ours) == pytest.approx(objective(ours), rel=1e-5)
 
 
-@given(st.floats(0.5, 20), st.floats(0.5, 10), st.floats(0.05, 3))
-def test_mm_never_raises_its_cost(n_coils, snr, weight):
+@given(st.floats(0.5, 20), st.floats(0.5, 10), st.floats(0.05, 3), st.booleans())
+def test_mm_never_raises_its_cost(n_coils, snr, weight, plain):
     y = add_noise(T1[::3, ::3, None] * snr, 1, n_coils).astype(float)
     ones = np.ones(y.shape)
     costs = []
-    Volume(y, ones > 0, ones, n_coils * ones, (1, 1, 1), "mm").denoise(weight, costs.append)
+    Volume(y, ones > 0, ones, n_coils * ones, (1, 1, 1), "mm", plain).denoise(weight, costs.append)
     assert np.all(np.diff(costs, axis=0) <= 0) and costs[-1] < costs[0]
 
 
@@ -66,3 +67,18 @@ def test_thick_slices_are_smoothed_less_across():
         for z in (1, 4)
     ]
     assert kept == pytest.approx([4 - 4 * 0.8, 4 - 0.8], abs=0.1)
+
+
+def test_plain_tv_minimises_the_objective_of_the_paper():
+    data = add_noise(np.repeat([[0.0, 0, 0, 0, 0, 0, 4, 4]], 8, axis=0), 1, 2).astype(float)
+
+    def objective(flat):
+        x = flat.reshape(data.shape)
+        steps = [np.diff(x, axis=a, append=x.take([-1], a)) for a in range(2)]
+        variation = np.sqrt(sum(step**2 for step in steps) + 1e-8)
+        return np.sum(0.4 * variation - log_density(x, data, 1, 2))
+
+    plain, held = (denoise(data, NoiseModel(1, 2), prior=p, weight=0.4) for p in ("plain-tv", "tv"))
+    best = optimize.minimize(objective, data.ravel(), bounds=[(0, None)] * data.size)
+    assert objective(plain) < best.fun + 0.05 < objective(held)
+    assert held[:, :5].mean() < 0.5 * plain[:, :5].mean()

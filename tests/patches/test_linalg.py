@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nccflow.patches._linalg import Spectrum, gauss_jordan, padded_length
+from nccflow.patches._linalg import Spectrum
 from nccflow.patches._patches import gram, optimal_gains, patch_shape, shrink
 
 
@@ -29,14 +29,6 @@ def test_spectrum_survives_repeated_values_and_zeros(values, rotate):
     basis = np.linalg.qr(np.random.default_rng(0).standard_normal((len(values),) * 2))[0]
     matrix = basis * values @ basis.T if rotate else np.diag(values).astype(float)
     assert_eigensystem(matrix[None])
-
-
-@given(st.integers(1, 40))
-def test_inverse(n):
-    factor = np.random.default_rng(n).standard_normal((n + 5, n))
-    matrix = np.pad(factor.T @ factor, [(0, 0), (0, padded_length(n) - n)])
-    gauss_jordan(matrix, np.empty(padded_length(n)))
-    np.testing.assert_allclose(matrix[:, :n], np.linalg.inv(factor.T @ factor), atol=1e-9)
 
 
 @pytest.mark.parametrize("shape", [(400, 100), (100, 400)])

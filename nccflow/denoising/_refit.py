@@ -1,0 +1,127 @@
+"""Give back what filtering took: anisotropy, and the contrast of very small structures.
+
+A filter of least squared error pulls each voxel towards its neighbours. Their fibres point
+elsewhere, so FA falls, and by more the lower the SNR. The loss can be measured: it is the part of
+the residual that runs parallel to the estimate's own anisotropy, which is the deviation of each
+volume from the mean of its shell. So that anisotropy is scaled to fit the data by least squares,
+with one factor for each small neighbourhood. The directions stay as they are, and a uniform
+bundle, where nothing was lost, hardly changes.
+
+The same pull dims a lesion of one voxel. That shows as a mean residual over a shell which noise
+cannot explain, and such a mean is given back too.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from nccflow._jit import borrowing_helper, kernel
+from nccflow._parallel import map_items
+from nccflow.denoising._sweep import Source
+
+_SHELL_GAP = 1.15  # A ratio of powers. The sorted volumes of one shell lie closer together.
+_SAMPLE = 10_000  # Voxels. They give the power of a volume to about 1%.
+_HOT_QUANTILE = 0.99  # Values above it are held down, so that a spike makes no shell of its own.
+_NEIGHBOURHOOD = 3  # Voxels along each axis. A factor from one voxel would bring its noise back.
+_RIDGE = 1.0  # In sigma². It keeps tissue without anisotropy from being fitted to its noise.
+_SIGNIFICANT = 1.5  # In standard errors. A residual has less spread than the noise has.
+_LARGEST_FACTOR = 2.0  # A filter that halved the anisotropy has not found its direction either.
+
+
+def shell_labels(data: NDArray, measured: NDArray[np.bool_], volumes: NDArray) -> NDArray[np.intp]:
+    """Number the groups of equally bright `volumes`, so that no gradient table is needed.
+
+    Shells that are too alike to be told apart only get a little less of their anisotropy back.
+    """
+    voxels = np.argwhere(measured)
+    sample = np.abs(data[*voxels[:: len(voxels) // _SAMPLE + 1].T][:, volumes], dtype=float)
+    powers = np.mean(np.minimum(sample, np.quantile(sample, _HOT_QUANTILE, axis=0)) ** 2, axis=0)
+    order = np.argsort(powers, kind="stable")
+    labels = np.zeros(len(powers), np.intp)
+    labels[order[1:]] = np.cumsum(powers[order[1:]] > _SHELL_GAP * powers[order[:-1]])
+    return labels
+
+
+def refit(
+    estimate: NDArray[np.float32],
+    data: Source,
+    active: NDArray[np.bool_],
+    shells: NDArray[np.intp],
+    noise: float,
+    threads: int,
+) -> None:
+    """Refit `estimate` in place to the slices of `data`, whose standard deviation is `noise`."""
+    slices, shares = range(active.shape[2]), 1 / np.bincount(shells)
+    lost, kept = np.zeros((2, len(slices), *active.shape[:2]))
+
+    def measure(z: int) -> None:
+        inside = active[:, :, z]
+        rows = estimate[:, :, z][inside]
+        residuals = data(z)[inside] - rows
+        lost[z][inside], kept[z][inside] = _products(rows, residuals, shells, shares)
+        _add_shell_means(rows, residuals, shells, shares, _SIGNIFICANT * noise)
+        estimate[:, :, z][inside] = rows
+
+    def scale(z: int) -> None:
+        inside = active[:, :, z]
+        rows = estimate[:, :, z][inside]
+        _add_anisotropy(rows, extra[z][inside], shells, shares)
+        estimate[:, :, z][inside] = rows
+
+    map_items(measure, slices, threads)
+    # Not a running sum, in which one hot voxel would drown its whole line.
+    box = np.ones((_NEIGHBOURHOOD,) * 3)
+    lost, kept = map_items(
+        lambda field: ndimage.correlate(field, box, mode="constant"),
+        (lost, kept + _RIDGE * np.moveaxis(active, 2, 0)),
+        threads,
+    )
+    extra = np.clip(lost / np.maximum(kept, _RIDGE), 0, _LARGEST_FACTOR - 1)
+    map_items(scale, slices, threads)
+
+
+@borrowing_helper
+def _shell_means(signal: NDArray, shells: NDArray, shares: NDArray, means: NDArray) -> None:
+    for shell in range(len(means)):
+        means[shell] = 0.0
+    for j in range(len(signal)):
+        means[shells[j]] += signal[j] * shares[shells[j]]
+
+
+@kernel
+def _products(estimate: NDArray, residuals: NDArray, shells: NDArray, shares: NDArray) -> NDArray:
+    """Return the product of each row's anisotropy with the residual, and with itself."""
+    products, means = np.empty((2, len(estimate))), np.empty(len(shares))
+    for row in range(len(estimate)):
+        _shell_means(estimate[row], shells, shares, means)
+        lost = kept = 0.0
+        for j in range(len(shells)):
+            deviation = estimate[row, j] - means[shells[j]]
+            lost += deviation * residuals[row, j]
+            kept += deviation * deviation
+        products[0, row], products[1, row] = lost, kept
+    return products
+
+
+@kernel
+def _add_anisotropy(estimate: NDArray, extra: NDArray, shells: NDArray, shares: NDArray) -> None:
+    means = np.empty(len(shares))
+    for row in range(len(estimate)):
+        _shell_means(estimate[row], shells, shares, means)
+        for j in range(len(shells)):
+            estimate[row, j] += extra[row] * (estimate[row, j] - means[shells[j]])
+
+
+@kernel
+def _add_shell_means(
+    estimate: NDArray, residuals: NDArray, shells: NDArray, shares: NDArray, limit: float
+) -> None:
+    """Add the mean residual of each shell, shrunk by the non-negative garrote (Breiman 1995)."""
+    means = np.empty(len(shares))
+    for row in range(len(estimate)):
+        _shell_means(residuals[row], shells, shares, means)
+        for shell, mean in enumerate(means):
+            chance = limit * limit * shares[shell]
+            means[shell] = mean - chance / mean if mean * mean > chance else 0.0
+        for j in range(len(shells)):
+            estimate[row, j] += means[shells[j]]
