@@ -14,7 +14,8 @@ from nccflow.cli._execute import process_series
 if TYPE_CHECKING:
     from nccflow.simulate import Phantom
 
-_SIGMA, _N_COILS = 50.0, 4.0
+_SIGMA, _N_COILS = 80.0, 4.0  # An SNR of 12 at b=0, as in a scan of high resolution.
+_WHITE_FA = 0.45
 _DESCRIPTION = "Simulated by nccflow demo"
 
 
@@ -29,7 +30,7 @@ def demo(out_dir: Path, **flags: Any) -> None:
     """
     from nccflow.simulate import make_phantom
 
-    phantom = make_phantom()
+    phantom = make_phantom(texture="brain")
     dwi = _write_series(phantom, out_dir, flags["force"])
     process_series(in_file=dwi, out_dir=out_dir, **flags)
     _print_scores(phantom, dwi, flags["num_threads"])
@@ -80,12 +81,14 @@ def _print_scores(phantom: Phantom, dwi: Path, num_threads: int | None) -> None:
     top = phantom.gtab.bvals.max()
     is_top = phantom.gtab.bvals == top
     fa, md = (read(map_suffix("tensor", name)) for name in ("fa", "md"))
+    white = true_fit.fa > _WHITE_FA
     rows = {
         "Signal error (RMS, in sigmas)": [rms(x - truth) / _SIGMA for x in (noisy, clean)],
         f"Bias at b={top:g} (in sigmas)": [
             np.mean((x - truth)[:, is_top]) / _SIGMA for x in (noisy, clean)
         ],
         "FA error (RMS)": [rms(x - true_fit.fa) for x in (noisy_fit.fa, fa)],
+        "FA bias in white matter": [np.mean((x - true_fit.fa)[white]) for x in (noisy_fit.fa, fa)],
         "MD error (RMS, in %)": [100 * rms(x / true_fit.md - 1) for x in (noisy_fit.md, md)],
     }
     sigma, n_coils = (np.median(read(map_suffix("noise", name))) for name in ("sigma", "ncoils"))

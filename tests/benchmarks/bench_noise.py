@@ -9,7 +9,7 @@ from nccflow.denoising import denoise_with_diagnostics
 from nccflow.simulate import add_noise, make_phantom
 from tests.benchmarks import peers
 from tests.benchmarks.harness import Skip, real_data, table, target
-from tests.scans import SCANS, WATER_ROI, load_scan
+from tests.scans import SCANS, WATER_BOXES, load_scan, water_at_high_b
 
 
 def autodmri(data):
@@ -65,28 +65,24 @@ def bench_sigma_map():
 def bench_water():
     """A water phantom
 
-    Data of Szczepankiewicz, Hoge and Westin (2019), with all defaults, in a central box. Water
-    decays mono-exponentially, so the lower shells put the true signal at b=2000 between 10 and
-    11; the spread over directions there puts sigma at 10.7.
+    Data of Szczepankiewicz, Hoge and Westin (2019), with all defaults, in boxes of 12x12x5 voxels.
+    Water decays mono-exponentially, so the denoised shells at b=700 and 1400 predict the signal at
+    b=2000, which is about one sigma. The other columns are the means that each series has there.
     """
     data, gtab, voxel_size = load_scan(real_data(), "water")
-    roi = np.zeros(data.shape[:3], bool)
-    roi[WATER_ROI] = True
-    ours = denoise_with_diagnostics(data, gtab=gtab, voxel_size=voxel_size)
-    theirs, their_sigma, _ = peers.dwidenoise(data, roi)
-    raw, mean, their_mean = (
-        float(x[roi][:, gtab.bvals > 1900].mean()) for x in (data, ours.image, theirs)
-    )
-    sigma = float(ours.noise.sigma[roi].mean())
-    table(
-        ["", "sigma", "mean at b=2000"],
-        [
-            ["raw", "", raw],
-            ["nccflow", sigma, mean],
-            ["dwidenoise", float(their_sigma[roi].mean()), their_mean],
-        ],
-    )
-    target("sigma is 10.0 to 11.4, and the mean 9 to 12", 10 <= sigma <= 11.4 and 9 <= mean <= 12)
+    inside = np.zeros(data.shape[:3], bool)
+    for box in WATER_BOXES.values():
+        inside[box] = True
+    ours, rows = denoise_with_diagnostics(data, gtab=gtab, voxel_size=voxel_size), []
+    theirs = peers.dwidenoise(data, inside)[0]
+    for corner, box in WATER_BOXES.items():
+        mean, predicted = water_at_high_b(ours.image, gtab, box)
+        others = (water_at_high_b(x, gtab, box)[0] for x in (data, theirs))
+        sigma, error = float(ours.noise.sigma[box].mean()), 100 * (mean / predicted - 1)
+        rows.append([corner, sigma, predicted, mean, error, *others])
+    table(["first voxel", "sigma", "predicted", "nccflow", "error, %", "raw", "dwidenoise"], rows)
+    target("sigma is 10.0 to 11.4 in the central box", 10 <= rows[0][1] <= 11.4)
+    target("the mean is within 2.5% of the prediction", all(abs(row[4]) <= 2.5 for row in rows))
 
 
 def bench_real_scans():

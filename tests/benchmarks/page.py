@@ -11,7 +11,8 @@ PAGE = Path(__file__).parents[2] / "docs" / "benchmarks.md"
 TOPICS = {
     "pipeline": "The whole job",
     "noise": "Noise estimation",
-    "denoising": "Denoising",
+    "brains": "Denoising of brains",
+    "denoising": "Denoising of phantoms, and its speed",
     "tensor": "Tensors",
     "harmonics": "Harmonics and responses",
     "recon": "Reconstruction",

@@ -320,7 +320,7 @@ def test_a_fibre_keeps_its_world_direction(tmp_path, out, storage, table):
 
 def test_the_demo_prints_smaller_errors_after_than_before(out):
     rows = re.findall(r"^(.+?) +(-?\d+\.\d{3}) +(-?\d+\.\d{3})$", succeed("demo", out).stdout, re.M)
-    assert len(rows) == 4
+    assert len(rows) == 5
     assert all(abs(float(after)) < 0.7 * abs(float(before)) for _, before, after in rows), rows
 
 

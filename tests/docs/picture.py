@@ -12,7 +12,7 @@ SIDE, MARGIN = 256, 30
 
 
 def main():
-    phantom = make_phantom((64, 64, 16))
+    phantom = make_phantom((64, 64, 16), texture="brain")
     noisy = add_noise(phantom.signal, 50, n_coils=4)
     columns = {
         "Noisy (SNR 20, 4 coils)": noisy,

@@ -1,0 +1,157 @@
+import warnings
+
+import numpy as np
+from dipy.core.gradients import gradient_table
+from dipy.data import default_sphere
+from dipy.direction import peaks_from_model
+from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel, response_from_mask_ssst
+from dipy.reconst.dki import DiffusionKurtosisModel
+from scipy import ndimage
+
+from nccflow import DataWarning, TensorModel, denoise
+from nccflow.ncc import invert_ncc_mean
+from nccflow.simulate import add_noise, make_phantom
+from tests.added_noise import CLEAR_SCANS, WHITE_FA, AddedNoise, load_slab, phantom_slab, rms
+from tests.benchmarks import peers
+from tests.benchmarks.harness import real_data, require, table, target
+
+TOOLS = ("nccflow", "raw", "dwidenoise", "mppca")
+
+
+def denoised(data, gtab, mask, sigma, voxel_size=None, n_coils=1):
+    """Return the series after each of `TOOLS`. Only the peers are told the noise."""
+    require("dwidenoise")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        ours = denoise(data, gtab=gtab, mask=mask, voxel_size=voxel_size)
+    theirs = peers.dwidenoise(data, mask)[0], np.nan_to_num(peers.mppca(data, mask))
+    sigma = np.broadcast_to(sigma, mask.shape)[..., None]
+    return [ours, data, *(invert_ncc_mean(x, sigma, n_coils) for x in theirs)]
+
+
+def cell(values, style=".3f"):
+    return " / ".join(format(value, style) for value in values)
+
+
+def compare(cases):
+    """Print the scores of `cases`, and return ours over the best other's, and our FA bias."""
+    errors, rows, ratios, biases = ("fa", "white fa", "md"), [], [], []
+    for name, slab, snr in cases:
+        test = AddedNoise(slab, snr, seed=1)
+        series = denoised(test.noisy, test.gtab, test.mask, test.sigma, test.voxel_size)
+        scores = [test.score(test.fit(x)) for x in series]
+        found = {key: [score[key] for score in scores] for key in scores[0]}
+        ratios.append([found[key][0] / min(found[key][1:]) for key in (*errors, "angle")])
+        biases.append(found["white bias"][0])
+        cells = cell(found["fa"]), cell(found["white bias"], "+.3f")
+        rows.append([name, snr, *cells, *(f"{ratio:.2f}" for ratio in ratios[-1])])
+    ratio_names = ["FA ratio", "white FA ratio", "MD ratio", "angle ratio"]
+    table(["", "SNR", "FA error", "white FA bias", *ratio_names], rows)
+    return np.array(ratios).T, np.abs(biases)
+
+
+def bench_added_noise():
+    """Real brains with added noise
+
+    Complex noise is added to twelve central slices of a clear scan, down to the given SNR in its
+    weighted volumes, and the CNLS tensors of the clear scan are the reference. nccflow estimates
+    the noise itself; the peers are given the true sigma to remove their noise floor. Cells of four
+    are nccflow / raw data / dwidenoise / DIPY's mppca. Errors are RMS over tissue (MD of 0.3 to
+    1.2 µm²/ms), and white matter has an FA above 0.45. A ratio is nccflow's error over that of the
+    best of the other three; the angle is the median error of the principal direction in white
+    matter. The constants were chosen on 32dir, ap, straight and the phantoms. pa and turned are
+    other scans of those heads, and prisma hf is another head on another scanner.
+    """
+    names = (*CLEAR_SCANS, "prisma hf")
+    cases = [(name, load_slab(real_data(), name), snr) for name in names for snr in (4, 8)]
+    (fa, white, md, _), bias = compare(cases)
+    target("the FA error is at least 8% below the best other's", fa.max() <= 0.92)
+    target("it is no higher in white matter", white.max() <= 1)
+    target("the MD error is at least 5% lower", md.max() <= 0.95)
+    target("the FA bias in white matter is within 0.035", bias.max() <= 0.035)
+
+
+def bench_brain_phantom():
+    """The phantom with a brain's texture
+
+    The same test on `make_phantom(texture="brain")`, whose reference has no noise of its own. It
+    has one b=0 volume and one shell, and an anatomy that the constants were not chosen on.
+    """
+    shells = ((1000, 6), (1000, 12), (1000, 30), (2500, 20), (1000, 64))
+    slabs = {f"{n} at b={b}": phantom_slab((48, 48, 14), b, n, seed=5) for b, n in shells}
+    (fa, white, md, _), _ = compare([(*item, snr) for item in slabs.items() for snr in (4, 8)])
+    target("the FA error is the lowest, in white matter too", max(fa.max(), white.max()) < 1)
+    target("the MD error is the lowest", md.max() < 1)
+
+
+def bench_halves():
+    """Two halves of a real scan
+
+    No noise is added. The directions are dealt alternately into two halves, which share the b=0
+    image and are denoised apart. The first figure is the RMS difference of their FA, deep in the
+    brain. Blurring would lower that too, so the second compares each denoised half with the *raw*
+    other half, and the third is the 95th percentile of FA over that of the whole raw scan. Cells
+    are nccflow / raw data / dwidenoise / DIPY's mppca.
+    """
+    rows, results = [], []
+    for name in ("32dir", "ap", "prisma hf"):
+        data, gtab, mask, voxel_size, sigma = load_slab(real_data(), name)
+        deep = ndimage.binary_erosion(mask, iterations=3, border_value=1)
+        halves = []
+        for first in (0, 1):
+            kept = np.r_[np.flatnonzero(gtab.b0s_mask), np.flatnonzero(~gtab.b0s_mask)[first::2]]
+            half = gradient_table(gtab.bvals[kept], bvecs=gtab.bvecs[kept])
+            series = denoised(data[..., kept], half, mask, sigma, voxel_size)
+            halves.append([TensorModel(half).fit(x[deep]).fa for x in series])
+        peak = np.percentile(TensorModel(gtab).fit(data[deep]).fa, 95)
+        raw = [half[TOOLS.index("raw")] for half in halves]
+        found = [
+            (rms(a - b), rms([a - raw[1], b - raw[0]]), np.percentile([a, b], 95) / peak)
+            for a, b in zip(*halves, strict=True)
+        ]
+        results.append(found)
+        rows.append([name, *map(cell, np.transpose(found))])
+    table(["scan", "between the halves", "against the raw other half", "peak FA"], rows)
+    ours, others = np.array(results)[:, 0], np.array(results)[:, 1:].min(axis=1)
+    target("the halves agree best, by both measures", np.all(ours[:, :2] < others[:, :2]))
+    target("the peaks of FA are kept within 3%", np.all(ours[:, 2] > 0.97))
+
+
+def bench_later_fits():
+    """Kurtosis and fibre directions after denoising
+
+    DIPY's fits to the brain phantom (40x40x12; 4 volumes at b=0, 30 at b=1000 and 45 at b=2500),
+    against the same fits to its noiseless signal. SNR is that of white matter at b=0. Mean
+    kurtosis, limited to 0 to 3, is scored by its RMS error in tissue. For CSD of the outer shell,
+    with the noiseless response, the figure is the mean angle in degrees from each true peak in
+    white matter to the nearest peak found. Cells are nccflow / raw data / dwidenoise / mppca.
+    """
+    phantom = make_phantom((40, 40, 12), shells=((1000, 30), (2500, 45)), texture="brain", seed=5)
+    gtab, tensors = phantom.gtab, TensorModel(phantom.gtab, max_b=1000).fit(phantom.signal)
+    sample = np.indices(phantom.mask.shape).sum(axis=0) % 3 == 0
+    tissue = phantom.mask & sample & (tensors.md < 1.2e-3)
+    outer = gtab.bvals != 1000
+    shell = gradient_table(gtab.bvals[outer], bvecs=gtab.bvecs[outer])
+    response, _ = response_from_mask_ssst(shell, phantom.signal[..., outer], tensors.fa > 0.7)
+
+    def fits(series):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # DIPY warns of its own default basis.
+            kurtosis = DiffusionKurtosisModel(gtab).fit(series[tissue]).mk(min_kurtosis=0)
+            white = series[tissue & (tensors.fa > WHITE_FA)][:, outer]
+            model = ConstrainedSphericalDeconvModel(shell, response)
+            peaks = peaks_from_model(model, white, default_sphere, 0.3, 25, return_sh=False)
+        return np.minimum(kurtosis, 3), peaks.peak_dirs
+
+    (true_kurtosis, true_peaks), rows, results = fits(phantom.signal), [], []
+    for snr, n in ((30, 1), (15, 1), (30, 4)):
+        data, found = add_noise(phantom.signal, 1000 / snr, n), []
+        for kurtosis, peaks in map(fits, denoised(data, gtab, phantom.mask, 1000 / snr, None, n)):
+            cosines = np.abs(true_peaks @ peaks.mT).max(axis=-1)[true_peaks.any(axis=-1)]
+            angles = np.degrees(np.arccos(np.minimum(cosines, 1)))
+            found.append((rms(kurtosis - true_kurtosis), angles.mean()))
+        results.append(found)
+        errors = np.transpose(found)
+        rows.append([snr, n, cell(errors[0]), cell(errors[1], ".1f")])
+    table(["SNR", "N", "mean kurtosis", "CSD peaks"], rows)
+    target("both errors are the lowest", np.all(np.argmin(results, axis=1) == 0))
