@@ -4,5 +4,6 @@ from nccflow.recon._arguments import sampling_mask, trajectory_points
 from nccflow.recon._methods import resolve_options
 from nccflow.recon._reconstruct import Reconstruction, reconstruct, reconstruct_series, restore
 from nccflow.recon._shrinkage import ALGORITHMS
+from nccflow.recon._unfolding import odd_even_products
 
 __all__ = ["Reconstruction", "reconstruct", "reconstruct_series", "restore"]

@@ -1,6 +1,8 @@
 """Turning the ways in which users describe their sampling into one, or refusing them."""
 
 import math
+from collections.abc import Callable
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -23,13 +25,33 @@ def as_numbers(name: str, values: ArrayLike) -> NDArray:
     return array
 
 
-def sampling_mask(sampling: ArrayLike | None, kspace: NDArray) -> NDArray[np.bool_]:
+@runtime_checkable
+class BySlice(Protocol):
+    """A series (coils, *grid, slices, volumes) that is read one slice at a time."""
+
+    shape: tuple[int, ...]
+
+    def read_slice(self, position: int) -> NDArray: ...
+
+
+def by_slice(name: str, series: Any) -> tuple[tuple[int, ...], Callable[[int], NDArray]]:
+    """Return the shape of an array or a `BySlice`, and the function that gives a checked slice."""
+    if isinstance(series, BySlice):
+        return series.shape, lambda position: as_numbers(name, series.read_slice(position))
+    values = as_numbers(name, series)
+    return values.shape, lambda position: values[..., position, :]
+
+
+def sampling_mask(sampling: ArrayLike | None, kspace: Any) -> NDArray[np.bool_]:
     """Return which points of `kspace` (coils, *grid, slices, volumes) were measured.
 
     Without `sampling`, those are the points that are not zero. A mask with fewer axes than the
     grid selects whole readouts. It belongs to the leading axes, unless only other axes fit its
     shape and the zeros of the data.
     """
+    if isinstance(kspace, BySlice) and np.shape(sampling) == kspace.shape[1:]:  # type: ignore[arg-type]
+        return np.asarray(sampling, bool)
+    kspace = np.asarray(kspace)
     filled = np.asarray(kspace.any(axis=0))
     if sampling is None:
         return filled
@@ -93,12 +115,22 @@ def check_centred(kspace: NDArray, measured: NDArray[np.bool_]) -> None:
 
 
 def trajectory_points(
-    trajectory: ArrayLike, samples: tuple[int, ...], shape: tuple[int, ...], units: str
+    trajectory: ArrayLike,
+    samples: tuple[int, ...],
+    shape: tuple[int, ...],
+    units: str,
+    encoded_shape: tuple[int, ...] | None = None,
 ) -> NDArray[np.float64]:
     """Return (samples, axes) points in radians per pixel.
 
-    "auto" takes the smallest of ±0.5, ±π and ±N/2 that holds the trajectory.
+    "auto" takes the smallest of ±0.5, ±π and ±N/2 that holds the trajectory. The units refer
+    to `encoded_shape`, which is `shape` unless the image is finer than what was measured.
     """
+    if encoded_shape is not None:
+        if np.shape(encoded_shape) != (len(shape),) or min(encoded_shape) < 1:
+            raise InputError(f"encoded_shape must have a size for each axis of {shape}.")
+        points = trajectory_points(trajectory, samples, encoded_shape, units)
+        return points * np.divide(encoded_shape, shape)
     check_choice("trajectory_units", units, TRAJECTORY_UNITS)
     points = as_numbers("trajectory", trajectory)
     if points.shape[:-1] != samples and points.shape[1:] == samples:

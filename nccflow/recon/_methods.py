@@ -28,6 +28,8 @@ METHODS: dict[str, Callable[..., NDArray]] = {
     "zero-filled": zero_filled,
 }
 
+SENSE = "sense"  # It works on whole slices, not on the `Problem` of one image.
+
 # A window in 3-D holds as many candidates at a smaller width.
 _IN_3D = {"nls": {"search_size": 3}, "nltv": {"search_size": 5, "neighbours": 12}}
 
@@ -62,8 +64,8 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
 
 def resolve_options(method: str, given: Mapping[str, Any], ndim: int) -> dict[str, Any]:
     """Return every option of `method`, with the default for each that is missing or None."""
-    check_choice("method", method, METHODS)
-    options = dict(METHODS[method].__kwdefaults__ or {})
+    check_choice("method", method, (*METHODS, SENSE))
+    options = {} if method == SENSE else dict(METHODS[method].__kwdefaults__ or {})
     if "smooth_phase" in options:
         options["joint"] = True  # For the series, not for the method's function.
     if ndim == 3:

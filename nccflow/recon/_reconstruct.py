@@ -1,30 +1,36 @@
 """The entry points: one image, a series, and an image that is only noisy or blurred."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nccflow._errors import InputError
+from nccflow._errors import InputError, check_choice
 from nccflow._fourier import centred_fft
 from nccflow._parallel import map_items, resolve_threads, serial_blas
 from nccflow.denoising import LEAST_VOLUMES
-from nccflow.recon._arguments import as_numbers, sampling_mask, trajectory_points
+from nccflow.recon._arguments import BySlice, as_numbers, by_slice, sampling_mask, trajectory_points
 from nccflow.recon._coils import whitening_matrix
 from nccflow.recon._joint import refine_jointly
-from nccflow.recon._methods import METHODS, is_positive, resolve_options
+from nccflow.recon._methods import METHODS, SENSE, is_positive, resolve_options
 from nccflow.recon._operators import Cartesian, NonCartesian, Sense
 from nccflow.recon._problem import Problem
 from nccflow.recon._scan import Scan
+from nccflow.recon._sense import sense
 
 
 @dataclass(frozen=True, eq=False)
 class Reconstruction:
-    """Complex images (*grid, slices, volumes), and every parameter as resolved, as plain data."""
+    """Complex images (*grid, slices, volumes), and every parameter as resolved, as plain data.
+
+    With the method "sense", `sigma` (*grid, slices) is the noise of one real channel of the images.
+    """
 
     image: NDArray[np.complex64]
     parameters: dict[str, Any]
+    sigma: NDArray[np.float32] | None = None
 
 
 def reconstruct(
@@ -62,7 +68,8 @@ def reconstruct(
     sigma
         The noise's standard deviation in one real channel of k-space; by default estimated.
     method
-        "nltv" (non-local TV), "nls" (non-local shrinkage), "tv", "geman-yang" or "zero-filled".
+        "nltv" (non-local TV), "nls" (non-local shrinkage), "tv" or "geman-yang"; or, without a
+        penalty, "sense" (least squares, for whole Cartesian lines) or "zero-filled".
     num_threads
         By default, the CPUs that this process may use.
     **options
@@ -107,6 +114,7 @@ def reconstruct_series(
     trajectory: ArrayLike | None = None,
     shape: tuple[int, ...] | None = None,
     trajectory_units: str = "auto",
+    encoded_shape: tuple[int, ...] | None = None,
     coil_maps: ArrayLike | None = None,
     calibration: ArrayLike | None = None,
     noise_scan: ArrayLike | None = None,
@@ -120,44 +128,55 @@ def reconstruct_series(
     The arguments are those of `reconstruct`. `sampling` may also be (*grid, slices, volumes), and
     `coil_maps` (coils, *grid, slices). The volumes of a slice share its coil maps, which come
     from its brightest volume, or from a separate scan `calibration`: centred Cartesian k-space
-    (coils, *any grid, slices) of the same field of view.
+    (coils, *any grid, slices) of the same field of view. `encoded_shape` is the matrix whose
+    Nyquist limit the trajectory reaches, if the image is to be finer than that.
 
     Under `smooth_phase`, five or more volumes of a slice are then refined together with a locally
     low-rank prior, unless the option `joint` is False.
     """
     threads = resolve_threads(num_threads)
     _check_sigma(sigma)
-    data = as_numbers("k-space", kspace)
-    grid = _image_shape(data, shape, cartesian=trajectory is None)
+    sizes, read = by_slice("k-space", kspace)
+    grid = _image_shape(sizes, shape, cartesian=trajectory is None)
     thin = tuple(axis for axis, n in enumerate(grid) if n == 1)
     solid = tuple(n for n in grid if n > 1)
     options = resolve_options(method, options, len(solid))
-    n_coils, n_slices, n_volumes = len(data), *data.shape[-2:]
+    n_coils, n_slices, n_volumes = sizes[0], *sizes[-2:]
 
     mask = encoding = None
     if trajectory is None:
-        mask = sampling_mask(sampling, data).squeeze(thin)
-        data = data.squeeze(tuple(axis + 1 for axis in thin))
+        mask = sampling_mask(sampling, kspace).squeeze(thin)
     else:
         if sampling is not None:
             raise InputError("Both sampling and a trajectory were given; give one of them.")
-        points = trajectory_points(trajectory, data.shape[1:-2], grid, trajectory_units)
+        points = trajectory_points(trajectory, sizes[1:-2], grid, trajectory_units, encoded_shape)
         alone = n_slices * n_volumes == 1
         encoding = NonCartesian(np.delete(points, thin, axis=1), solid, threads if alone else 1)
-        data = data.reshape(n_coils, -1, n_slices, n_volumes)
-    if coil_maps is not None:
-        coil_maps = _check_maps(coil_maps, (n_coils, *solid, n_slices))
-    if calibration is not None:
-        calibration = _check_calibration(calibration, n_coils, len(solid), n_slices)
+    layout = (n_coils, *(solid if encoding is None else [-1]), n_volumes)
     noise = None if noise_scan is None else as_numbers("The noise scan", noise_scan)
     scan = Scan(
-        data, solid, whitening_matrix(noise, n_coils), mask, encoding, coil_maps, calibration
+        lambda position: read(position).reshape(layout),
+        n_slices,
+        n_volumes,
+        solid,
+        whitening_matrix(noise, n_coils),
+        mask,
+        encoding,
+        None if coil_maps is None else _check_maps(coil_maps, (n_coils, *solid, n_slices)),
+        None if calibration is None else _calibration(calibration, n_coils, len(solid), n_slices),
     )
 
-    with serial_blas():
-        level, peak = scan.levels(sigma)
+    prewhitened = noise is not None and bool(noise.any())
     joint = options.pop("joint", False) and options["smooth_phase"] and n_volumes >= LEAST_VOLUMES
-    image = _solve(scan, method, options, joint, level, peak, threads)
+    with serial_blas():
+        if method == SENSE:
+            unfolded = sense(scan, sigma, prewhitened, threads)
+            image, sigma_map = unfolded.image, unfolded.sigma.reshape(*grid, n_slices)
+            level, figures = unfolded.level, {"GFactor": unfolded.g_factor}
+        else:
+            level, peak = scan.levels(sigma)
+            image, sigma_map = _solve(scan, method, options, joint, level, peak, threads), None
+            figures = {"Peak": peak}
     found = "ESPIRiT" if n_coils > 1 else "none"
     parameters = {
         "Method": method,
@@ -165,14 +184,14 @@ def reconstruct_series(
         "Joint": joint,
         "Sigma": level,
         "SigmaSource": "outer k-space" if sigma is None else "given",
-        "Peak": peak,
+        **figures,
         "Coils": n_coils,
         "CoilMaps": found if coil_maps is None else "given",
-        "Prewhitened": noise is not None and bool(noise.any()),
+        "Prewhitened": prewhitened,
         "Trajectory": "Cartesian" if trajectory is None else "non-Cartesian",
         "SampledFraction": float(scan.sampled_fraction),
     }
-    return Reconstruction(image.reshape(*grid, n_slices, n_volumes), parameters)
+    return Reconstruction(image.reshape(*grid, n_slices, n_volumes), parameters, sigma_map)
 
 
 def _solve(
@@ -185,18 +204,18 @@ def _solve(
     threads: int,
 ) -> NDArray[np.complex64]:
     """Give the threads to the slices, or else to the volumes, or else to the transforms."""
-    n_slices, n_volumes = scan.kspace.shape[-2:]
+    n_slices, n_volumes = scan.n_slices, scan.n_volumes
     image = np.zeros((*scan.shape, n_slices, n_volumes), np.complex64)
     per_slice = threads if n_slices < 4 * threads and n_volumes >= n_slices else 1
     per_image = per_slice if n_volumes == 1 else 1
 
     def solve_slice(position: int) -> None:
-        coils = scan.coils(position, sigma, per_slice)
-        volumes = np.flatnonzero(scan.amplitudes[position]).tolist()
+        part = scan.slice_at(position)
+        coils, volumes = part.coils(sigma, per_slice), np.flatnonzero(part.amplitudes).tolist()
         found = image[..., position, :]
 
         def problem_of(k: int) -> Problem:
-            encoding, data = scan.take((position, volumes[k]), coils.matrix, sigma, per_image)
+            encoding, data = part.take(volumes[k], coils.matrix, sigma, per_image)
             return Problem(Sense(encoding, coils.maps), data, peak / sigma)
 
         def solve_image(k: int) -> None:
@@ -233,6 +252,7 @@ def restore(
     """
     values = as_numbers("The image", image)
     real = not np.iscomplexobj(values)
+    check_choice("method", method, METHODS)
     resolved = resolve_options(method, options, values.ndim)
     resolved.pop("joint", None)
     threads = resolve_threads(num_threads)
@@ -243,14 +263,15 @@ def restore(
         resolved["smooth_phase"] = False
     transfer = np.ones((), bool) if psf is None else _transfer_function(psf, values.shape)
     gain = float(np.abs(transfer).max())
-    kspace = centred_fft(values.astype(np.complex64), values.ndim, threads)[None, ..., None, None]
-    scan = Scan(kspace, values.shape, np.eye(1), np.broadcast_to(True, kspace.shape[1:]))
+    kspace = centred_fft(values.astype(np.complex64), values.ndim, threads)[None, ..., None]
+    everywhere = np.broadcast_to(True, (*values.shape, 1, 1))
+    scan = Scan(lambda _: kspace, 1, 1, values.shape, np.eye(1), everywhere)
     with serial_blas():
         # In k-space, the noise of a real image is shared between the two channels.
         level, peak = scan.levels(sigma * 0.5**0.5 if sigma and real else sigma)
         blur = transfer if psf is None else transfer / gain
         model = Sense(Cartesian(blur, values.shape, threads))
-        problem = Problem(model, scan.take((0, 0), np.eye(1), level)[1], peak / level)
+        problem = Problem(model, scan.slice_at(0).take(0, np.eye(1), level)[1], peak / level)
         result = METHODS[method](problem, **resolved) * (level / gain)
     return result.real.copy() if real else result
 
@@ -273,8 +294,10 @@ def _check_sigma(sigma: float | None) -> None:
         raise InputError(f"sigma must be a number above 0, not {sigma!r}.")
 
 
-def _image_shape(data: NDArray, shape: tuple[int, ...] | None, cartesian: bool) -> tuple[int, ...]:
-    grid = data.shape[1:-2]
+def _image_shape(
+    stored: tuple[int, ...], shape: tuple[int, ...] | None, cartesian: bool
+) -> tuple[int, ...]:
+    grid = stored[1:-2]
     if not cartesian:
         sizes = np.atleast_1d(np.asarray(shape))
         if sizes.ndim != 1 or sizes.dtype.kind not in "iu" or np.any(sizes < 1):
@@ -308,11 +331,13 @@ def _check_maps(coil_maps: ArrayLike, shape: tuple[int, ...]) -> NDArray:
     )
 
 
-def _check_calibration(calibration: ArrayLike, n_coils: int, ndim: int, n_slices: int) -> NDArray:
-    scan = as_numbers("calibration", calibration)
-    if scan.ndim != ndim + 2 or (len(scan), scan.shape[-1]) != (n_coils, n_slices):
+def _calibration(scan: Any, n_coils: int, ndim: int, n_slices: int) -> Callable[[int], NDArray]:
+    """Return the function that reads one slice of a calibration scan."""
+    series = scan if isinstance(scan, BySlice) else np.expand_dims(scan, -1)
+    sizes, read = by_slice("calibration", series)
+    if len(sizes) != ndim + 3 or (sizes[0], sizes[-2]) != (n_coils, n_slices):
         raise InputError(
-            f"calibration has shape {scan.shape}; give {n_coils} coils, a {ndim}-D grid and "
+            f"calibration has shape {sizes[:-1]}; give {n_coils} coils, a {ndim}-D grid and "
             f"{n_slices} slices, in that order."
         )
-    return scan
+    return lambda position: read(position)[..., 0]

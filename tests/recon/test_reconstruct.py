@@ -247,7 +247,7 @@ def test_noise_and_blur_are_removed_from_an_image(method):
 @pytest.mark.parametrize(
     ("kspace", "arguments", "cause"),
     [
-        (KSPACE, {"method": "sense"}, "method must be one of"),
+        (KSPACE, {"method": "grappa"}, "method must be one of"),
         (KSPACE, {"form": "exact"}, "nltv has no option form"),
         (KSPACE, {"weight": -1}, "weight must be a number above 0"),
         (KSPACE, {"patch_size": 4}, "patch_size must be an odd"),

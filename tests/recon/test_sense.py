@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+
+from nccflow import DataWarning, InputError
+from nccflow.recon import reconstruct, reconstruct_series
+from nccflow.simulate import make_coil_maps, radial_trajectory, variable_density_mask
+from tests.kspace_files import blobs, fourier, noise, smooth_phase
+
+TRUTH = blobs((32, 30)) * smooth_phase((32, 30))
+MAPS = make_coil_maps(TRUTH.shape, 8)
+ROWS = np.arange(30)
+
+
+def repeats(lines, sigma, mixing=None, count=60):
+    """Return a series whose volumes differ only in their noise, and its sampling."""
+    errors = noise((8, 32, 30, 1, count), sigma)
+    errors = errors if mixing is None else np.tensordot(mixing, errors, 1)
+    sampling = np.broadcast_to(lines, TRUTH.shape)
+    return (fourier(MAPS * TRUTH)[..., None, None] + errors) * sampling[..., None, None], sampling
+
+
+@pytest.mark.parametrize("lines", [ROWS % 2 == 0, ROWS % 3 == 0, (ROWS % 2 == 1) | (ROWS == 14)])
+@pytest.mark.parametrize("axes", [(0, 1, 2), (0, 2, 1)])
+def test_data_without_noise_gives_the_exact_image(lines, axes):
+    kspace, maps = (x.transpose(axes) for x in (fourier(MAPS * TRUTH) * lines, MAPS))
+    image = reconstruct(kspace, coil_maps=maps, method="sense")
+    np.testing.assert_allclose(image, TRUTH[None].transpose(axes)[0], atol=2e-3)
+
+
+@pytest.mark.parametrize("step", [1, 2, 3])
+@pytest.mark.parametrize("correlation", [0, 0.6])
+def test_the_sigma_map_is_the_spread_of_repeated_scans(step, correlation):
+    mixing = np.linalg.cholesky(correlation ** np.abs(np.subtract.outer(range(8), range(8))))
+    kspace, sampling = repeats(ROWS % step == 0, 0.01, mixing)
+    calibration = fourier(MAPS * TRUTH)[:, 6:26, 5:25, None]
+    result = reconstruct_series(kspace, sampling=sampling, calibration=calibration, method="sense")
+    inside = np.abs(TRUTH) > 0.1
+    ratio = (result.image.std(axis=-1, ddof=1) / 2**0.5 / result.sigma)[inside]
+    assert ratio.mean() == pytest.approx(1, abs=0.03)
+    assert ratio.std() < 0.08  # 60 repeats leave 0.065.
+
+
+@pytest.mark.parametrize("step", [2, 3])
+def test_the_g_factor_is_that_of_pruessmann(step):
+    kspace, sampling = repeats(ROWS % step == 0, 0.01)
+    result = reconstruct_series(kspace, sampling=sampling, coil_maps=MAPS, method="sense")
+    folded = MAPS.reshape(8, 32, step, -1)
+    gram = np.einsum("cxay,cxby->xyab", folded.conj(), folded)
+    squares = np.einsum("xyaa,xyaa->xya", np.linalg.inv(gram), gram).real
+    assert result.parameters["GFactor"] == pytest.approx(np.median(squares) ** 0.5, rel=0.02)
+
+
+@pytest.mark.parametrize("factor", [1e-6, 1e6])
+def test_scaling_the_data_scales_the_image_and_its_sigma(factor):
+    kspace, sampling = repeats((ROWS % 2 == 0) | (abs(ROWS - 15) < 7), 0.01, count=2)
+    plain, scaled = (
+        reconstruct_series(x * kspace, sampling=sampling, method="sense") for x in (1, factor)
+    )
+    np.testing.assert_allclose(scaled.image / factor, plain.image, atol=1e-3)
+    np.testing.assert_allclose(scaled.sigma / factor, plain.sigma, rtol=1e-2)
+
+
+def test_what_the_coils_cannot_unfold_is_named():
+    kspace = fourier(MAPS * TRUTH) + noise(MAPS.shape, 0.01)
+    with pytest.raises(InputError, match="whole lines"):
+        reconstruct(kspace * variable_density_mask(TRUTH.shape, 0.5), method="sense")
+    with pytest.raises(InputError, match="steps of 3 lines with 2 coils"):
+        reconstruct(kspace[:2] * (ROWS % 3 == 0), coil_maps=MAPS[:2], method="sense")
+    with pytest.warns(DataWarning, match="amplify the noise"):
+        reconstruct(kspace * (ROWS % 6 == 3), coil_maps=MAPS, method="sense")
+    spokes = radial_trajectory(32, 8)
+    with pytest.raises(InputError, match="Cartesian"):
+        reconstruct(noise(spokes.shape[:-1]), trajectory=spokes, shape=(32, 32), method="sense")
