@@ -80,7 +80,17 @@ def _space(name, matrix, fov):
 
 
 def write_ismrmrd(
-    path, readouts, encoded, *, recon=None, trajectory="cartesian", limits="", more="", sequence=""
+    path,
+    readouts,
+    encoded,
+    *,
+    recon=None,
+    trajectory="cartesian",
+    limits="",
+    more="",
+    sequence="",
+    vendor="",
+    group="dataset",
 ):
     """Write a file with the format's own library, which also checks the header.
 
@@ -90,14 +100,16 @@ def write_ismrmrd(
     with warnings.catch_warnings():  # Importing it changes the filters.
         ismrmrd = pytest.importorskip("ismrmrd")
     xml = (
-        '<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD"><experimentalConditions>'
+        '<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD"><acquisitionSystemInformation>'
+        f"<systemVendor>{vendor}</systemVendor></acquisitionSystemInformation>"
+        "<experimentalConditions>"
         "<H1resonanceFrequency_Hz>123000000</H1resonanceFrequency_Hz></experimentalConditions>"
         f"<encoding>{_space('encodedSpace', *encoded)}{_space('reconSpace', *(recon or encoded))}"
         f"<encodingLimits>{limits}</encodingLimits><trajectory>{trajectory}</trajectory>{more}"
         f"</encoding><sequenceParameters>{sequence}</sequenceParameters></ismrmrdHeader>"
     )
     ismrmrd.xsd.CreateFromDocument(xml)
-    with ismrmrd.Dataset(str(path)) as dataset:
+    with ismrmrd.Dataset(str(path), group) as dataset:
         dataset.write_xml_header(xml)
         for readout in readouts:
             fields = {"read_dir": (1, 0, 0), "phase_dir": (0, 1, 0), "slice_dir": (0, 0, 1)}
@@ -109,12 +121,11 @@ def write_ismrmrd(
             for flag in fields.pop("flags", ()):
                 acquisition.set_flag(getattr(ismrmrd, f"ACQ_{flag}"))
             for name, value in fields.items():
-                if hasattr(acquisition.idx, name):
-                    setattr(acquisition.idx, name, value)
-                elif np.ndim(value):
-                    getattr(acquisition, name)[:] = value
+                owner = acquisition.idx if hasattr(acquisition.idx, name) else acquisition
+                if np.ndim(value):
+                    getattr(owner, name)[:] = value
                 else:
-                    setattr(acquisition, name, value)
+                    setattr(owner, name, value)
             dataset.append_acquisition(acquisition)
     return path
 

@@ -11,11 +11,15 @@ from nccflow._names import MAGNITUDE, PHASE, stem_of
 from nccflow.interfaces._base import InputSpec, Interface, SeriesOutputSpec
 from nccflow.interfaces._traits import as_trait, out_file_input, with_options
 from nccflow.io import Grid
-from nccflow.rawdata import KSpace, read_kspace
+from nccflow.rawdata import FORMATS, KSpace, kind_of, open_kspace
 from nccflow.recon import ALGORITHMS, reconstruct_series, resolve_options
 from nccflow.steps import METHOD_OPTIONS, RECON
 
 _PLAIN = ("zero-filled", "Cartesian", 1.0)
+_NO_GEOMETRY = (
+    "The file holds no geometry, so left, right, front and back in the image are arbitrary; "
+    "compare it with the scanner's image before you rely on them."
+)
 
 
 def _positive(desc: str, **metadata: Any) -> traits.Range:
@@ -75,7 +79,7 @@ class _Recon(Interface):
     _method: str
 
     def _read(self) -> KSpace:
-        return read_kspace(
+        return open_kspace(
             self.inputs.in_file,
             axes=self._input("axes"),
             sampling=self._input("sampling_file"),
@@ -114,7 +118,11 @@ class _Recon(Interface):
         grid = Grid(image.shape[:3], kspace.affine, space_code=1 if kspace.oriented else 2)
         # Only the plain sum over fully sampled coils leaves the noise Rician.
         is_raw = (self._method, parameters["Trajectory"], parameters["SampledFraction"]) == _PLAIN
-        self._metadata.update(Reconstruction=parameters, OrientationKnown=kspace.oriented)
+        self._metadata.update(
+            kspace.acquisition, Reconstruction=parameters, OrientationKnown=kspace.oriented
+        )
+        if not kspace.oriented and kind_of(path) not in FORMATS:  # Their readers give the reason.
+            self._warnings.append(_NO_GEOMETRY)
         magnitude = {
             "Description": "Magnitude reconstructed from k-space",
             "Units": "signal",

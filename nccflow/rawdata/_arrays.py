@@ -19,9 +19,10 @@ BART_DIMENSIONS = 16
 
 
 def kind_of(path: PathLike) -> str:
-    """Return "ismrmrd", "bart", "numpy" or "nifti", by the file's extension."""
+    """Return "ismrmrd", "siemens", "bart", "numpy" or "nifti", by the file's extension."""
     kinds = {
         "ismrmrd": (".h5", ".hdf5", ".mrd", ".ismrmrd"),
+        "siemens": (".dat",),
         "bart": (".cfl", ".hdr"),
         "numpy": (".npy", ".npz"),
         "nifti": (".nii", ".nii.gz"),
@@ -30,8 +31,8 @@ def kind_of(path: PathLike) -> str:
         if Path(path).name.lower().endswith(extensions):
             return kind
     raise InputError(
-        f"{path} is not an ISMRMRD (.h5), BART (.cfl), NumPy (.npy, .npz) or NIfTI file; "
-        "convert a vendor's raw data to ISMRMRD."
+        f"{path} is not an ISMRMRD (.h5), Siemens (.dat), BART (.cfl), NumPy (.npy, .npz) or "
+        "NIfTI file; convert a vendor's raw data to ISMRMRD."
     )
 
 

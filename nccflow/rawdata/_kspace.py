@@ -15,6 +15,7 @@ from nccflow._names import PathLike
 from nccflow.io import find_gradients, is_valid_affine, read_gradients
 from nccflow.rawdata._acquisition import KSpace
 from nccflow.rawdata._arrays import kind_of, read_cfl, read_nifti, read_numpy
+from nccflow.rawdata._scanner import FORMATS, open_scan, read_noise
 
 _ORDER = "cxyzsv"  # Coils, up to three encoded axes, slices and volumes.
 _NUMPY_AXES = {2: "xy", 3: "cxy", 4: "cxyz", 5: "cxysv", 6: "cxyzsv"}
@@ -41,7 +42,9 @@ def read_kspace(
     b0_threshold: float = B0_THRESHOLD,
     bvec_norm: str = "check",
 ) -> KSpace:
-    """Read ISMRMRD, BART, NumPy or complex NIfTI k-space.
+    """Read ISMRMRD, Siemens, BART, NumPy or complex NIfTI k-space.
+
+    The lines of EPI come evenly sampled, and with their ghost corrected.
 
     Parameters
     ----------
@@ -50,7 +53,7 @@ def read_kspace(
         axes, s for slices and v for volumes.
     sampling, trajectory, coil_maps, noise_scan
         NumPy, BART or NIfTI files with these arguments of `nccflow.reconstruct`. A NumPy mask or
-        NumPy maps follow `axes`.
+        NumPy maps follow `axes`. The noise may also be in an ISMRMRD or Siemens file.
     shape
         The image's shape, for a trajectory. One in a BART file implies it.
     voxel_size
@@ -58,19 +61,54 @@ def read_kspace(
     bval, bvec, grad, b0_threshold, bvec_norm
         The gradient table. By default it is that beside the file, or else that of its header.
     """
+    kspace = open_kspace(
+        path,
+        axes=axes,
+        sampling=sampling,
+        trajectory=trajectory,
+        shape=shape,
+        coil_maps=coil_maps,
+        noise_scan=noise_scan,
+        voxel_size=voxel_size,
+        bval=bval,
+        bvec=bvec,
+        grad=grad,
+        b0_threshold=b0_threshold,
+        bvec_norm=bvec_norm,
+    )
+    if "calibration" in kspace.arguments:
+        kspace.arguments["calibration"] = np.asarray(kspace.arguments["calibration"])[..., 0]
+    return replace(kspace, data=np.asarray(kspace.data))
+
+
+def open_kspace(
+    path: PathLike,
+    *,
+    axes: str | None = None,
+    sampling: PathLike | None = None,
+    trajectory: PathLike | None = None,
+    shape: Sequence[int] | None = None,
+    coil_maps: PathLike | None = None,
+    noise_scan: PathLike | None = None,
+    voxel_size: Sequence[float] | None = None,
+    bval: PathLike | None = None,
+    bvec: PathLike | None = None,
+    grad: PathLike | None = None,
+    b0_threshold: float = B0_THRESHOLD,
+    bvec_norm: str = "check",
+) -> KSpace:
+    """Like `read_kspace`, but a scanner's Cartesian `data` and calibration come as `Slices`."""
     kind = kind_of(path)
-    if axes is not None and kind in ("ismrmrd", "bart"):
+    if axes is not None and kind in (*FORMATS, "bart"):
         raise InputError(f"{path} names its own axes; leave out axes (--axes).")
     tables = find_gradients(path, bval, bvec, grad)
-    if kind == "ismrmrd":
+    if kind in FORMATS:
         if any(value is not None for value in (sampling, trajectory, shape, voxel_size)):
             raise InputError(
                 f"{path} describes its own sampling and geometry; "
                 "leave out sampling, trajectory, shape and voxel size."
             )
-        from nccflow.rawdata._ismrmrd import read_ismrmrd
-
-        kspace = read_ismrmrd(path, b0_threshold, has_table=bool(tables))
+        kspace = open_scan(path, b0_threshold, has_table=bool(tables))
         if coil_maps is not None:
             kspace.arguments["coil_maps"] = _read_coils_first(coil_maps)
     else:
@@ -82,7 +120,9 @@ def read_kspace(
                 "and only for a file without geometry."
             )
         kspace = replace(kspace, affine=kspace.affine @ np.diag([*voxel_size, 1]))
-    if noise_scan is not None:
+    if noise_scan is not None and kind_of(noise_scan) in FORMATS:
+        kspace.arguments["noise_scan"] = read_noise(noise_scan, kspace.data.shape[0])
+    elif noise_scan is not None:
         kspace.arguments["noise_scan"] = _read_coils_first(noise_scan)
     if tables:
         gtab = read_gradients(

@@ -6,32 +6,38 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
-import h5py
 import nibabel as nib
 import numpy as np
 
 from nccflow._errors import InputError
 from nccflow.io import explain_damage
 from nccflow.rawdata._arrays import kind_of, read_bart_shape
-from nccflow.rawdata._ismrmrd_header import parse_header
 from nccflow.rawdata._kspace import _BART_AXES, _NIFTI_AXES, _NUMPY_AXES
+from nccflow.rawdata._scanner import FORMATS, open_measurements
+from nccflow.rawdata._sorting import sort_readouts
 
 
 class KSpaceSize(NamedTuple):
-    """`points` are the samples or the pixels of one image, whichever are more."""
+    """`points` are the samples or the pixels of one image, whichever are more.
+
+    `slices_apart` is the number of slices if they are read one at a time, and otherwise 1.
+    """
 
     coils: int
     points: int
     images: int
+    slices_apart: int = 1
 
 
-def peek_kspace(path: str, axes: str | None, shape: Sequence[int] | None) -> KSpaceSize:
+def peek_kspace(
+    path: str, axes: str | None, shape: Sequence[int] | None, *, has_table: bool = False
+) -> KSpaceSize:
     """Size up a file that `read_kspace` would read with these arguments, without its samples."""
     kind = kind_of(path)
+    if kind in FORMATS:
+        return _peek_scan(path, has_table)
     try:
         with explain_damage(Path(path)):
-            if kind == "ismrmrd":
-                return _peek_ismrmrd(path)
             if kind == "bart":
                 sizes = read_bart_shape(path)
                 axes = "".join(_BART_AXES.get(index, "v") for index in range(len(sizes)))
@@ -68,14 +74,13 @@ def _peek_numpy(path: str, shape: Sequence[int] | None) -> tuple[Any, Sequence[i
             return stored_shape(file), shape
 
 
-def _peek_ismrmrd(path: str) -> KSpaceSize:
-    with h5py.File(path, "r", locking=False) as file:
-        (group,) = [g for g in file.values() if isinstance(g, h5py.Group) and "xml" in g]
-        header, heads = parse_header(path, group["xml"][0]), group["data"].fields("head")[:]
-    counters = heads["idx"]
-    names = {"slice", "contrast", "phase", "repetition", "set", header.diffusion_counter}
-    columns = [counters[name] for name in counters.dtype.names if name in names]
-    images = len(np.unique(np.column_stack([*columns, counters["user"]]), axis=0))
-    grid = header.encodings[0].grid
-    points = max(math.prod(grid), int(heads["number_of_samples"].sum(dtype=int)) // images)
-    return KSpaceSize(int(heads["active_channels"].max()), points, images)
+def _peek_scan(path: str, has_table: bool) -> KSpaceSize:
+    layout = sort_readouts(open_measurements(path)[-1], has_table)
+    lines, encoding = layout.lines, layout.encoding
+    n_slices = len(np.unique(lines["slice"]))
+    images = layout.n_volumes * n_slices
+    points = math.prod(encoding.matrix[:1] + encoding.grid[1:] if layout.is_epi else encoding.grid)
+    if not layout.is_cartesian:
+        points = max(points, int(lines["length"].sum(dtype=int)) // images)
+    apart = n_slices if layout.is_cartesian else 1
+    return KSpaceSize(int(lines["channels"][0]), points, images, apart)

@@ -52,7 +52,7 @@ def recon_page(kspace: KSpace, units: str, results: Results, warnings: Sequence[
 
 def _zero_filled(kspace: KSpace, units: str, position: int) -> tuple[NDArray, NDArray]:
     """Return the sampling of a slice of the first volume, and its coils' root sum of squares."""
-    data, given = kspace.data[..., position, 0], kspace.arguments
+    data, given = kspace.slice_at(position)[..., 0], kspace.arguments
     if given.get("trajectory") is None:
         measured = sampling_mask(given.get("sampling"), kspace.data)[..., position, 0]
         images = (centred_ifft(np.where(measured, coil, 0), coil.ndim) for coil in data)
@@ -61,8 +61,8 @@ def _zero_filled(kspace: KSpace, units: str, position: int) -> tuple[NDArray, ND
             changes = [np.diff(pattern, axis=axis).sum() for axis in range(3)]
             pattern = pattern.mean(axis=int(np.argmin(changes)))
         return pattern, np.sqrt(sum(np.abs(image).astype(float) ** 2 for image in images))
-    shape = tuple(given["shape"])
-    points = trajectory_points(given["trajectory"], data.shape[1:], shape, units)
+    shape, encoded = tuple(given["shape"]), given.get("encoded_shape")
+    points = trajectory_points(given["trajectory"], data.shape[1:], shape, units, encoded)
     edges = np.linspace(-np.pi, np.pi, _TRAJECTORY_PIXELS + 1)
     counts = np.histogram2d(points[:, 0], points[:, 1], edges)[0]
     coils = reconstruct_series(
@@ -70,6 +70,7 @@ def _zero_filled(kspace: KSpace, units: str, position: int) -> tuple[NDArray, ND
         trajectory=given["trajectory"],
         shape=shape,
         trajectory_units=units,
+        encoded_shape=encoded,
         method="zero-filled",
         num_threads=1,
     ).image

@@ -65,6 +65,11 @@ _port = partial(Option, is_port=True)
 def _describe(results: Results) -> Iterator[str]:
     used = results.sidecars[MAGNITUDE]["Reconstruction"]
     coils = "one coil" if used["Coils"] == 1 else f"{used['Coils']} coils"
+    if "ParallelReductionFactorInPlane" in results.sidecars[MAGNITUDE]:
+        yield (
+            "The EPI lines were resampled to even spacing, and a linear phase between odd and even "
+            "lines was removed."
+        )
     yield (
         f"Images were reconstructed from {used['Trajectory']} k-space ({coils}, "
         f"{100 * used['SampledFraction']:.0f}% of the samples of a full grid) "
@@ -86,7 +91,9 @@ def _describe(results: Results) -> Iterator[str]:
 RECON = Step(
     "recon",
     options=(
-        _port("in_file", Path, "k-space: ISMRMRD, BART, NumPy or complex NIfTI", flag=None),
+        _port(
+            "in_file", Path, "k-space: Siemens, ISMRMRD, BART, NumPy or complex NIfTI", flag=None
+        ),
         Option(
             "method",
             tuple(RECON_METHODS),
@@ -126,10 +133,11 @@ RECON = Step(
     outputs=(MAGNITUDE, PHASE),
     command="""Reconstruct magnitude and phase images from k-space.
 
-    KSPACE is an ISMRMRD (.h5), BART (.cfl), NumPy (.npy, .npz) or complex NIfTI file. Raw EPI,
-    multiband and multi-shot diffusion data are refused. A regularised image is no longer raw
-    data, so later commands fit it as it is, without denoising. An ISMRMRD header may hold the
-    gradient table; FSL's directions are for the reconstructed image.
+    KSPACE is a Siemens (.dat), ISMRMRD (.h5), BART (.cfl), NumPy (.npy, .npz) or complex NIfTI
+    file. Single-shot EPI is regridded and its ghost corrected; multiband and multi-shot diffusion
+    data are refused. A regularised image is no longer raw data, so later commands fit it as it is,
+    without denoising. A scanner's file may hold the gradient table; FSL's directions are for the
+    reconstructed image.
 
     Cite Gopi et al. (2013), Comput Math Methods Med 2013:985819, for nltv; Mohsin et al. (2015),
     IEEE Trans Med Imaging 34:2417, for nls; or Husse et al. (2004), Proc ICASSP, for geman-yang.

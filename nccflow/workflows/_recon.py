@@ -53,7 +53,7 @@ def init_recon_wf(
     Inputs
     ------
     in_file
-        ISMRMRD, BART, NumPy or complex NIfTI k-space. The other inputs are optional.
+        Siemens, ISMRMRD, BART, NumPy or complex NIfTI k-space. The other inputs are optional.
     in_bval, in_bvec, in_grad
         The gradient table, if it is neither beside the file nor in its header.
     sampling_file, trajectory_file, coil_maps_file, noise_file

@@ -12,7 +12,7 @@ from nipype.utils.ram_estimator import RamEstimator
 
 from nccflow._errors import DataWarning, InputError
 from nccflow._parallel import resolve_threads
-from nccflow.io import open_image
+from nccflow.io import find_gradients, open_image
 from nccflow.rawdata import peek_kspace
 from nccflow.steps import SERIES_STEPS, Memory, Options, defaults_of, find_task
 
@@ -69,12 +69,20 @@ def _series_gb(cost: Memory, inputs: Options) -> float:
 
 
 def _recon_gb(cost: Memory, inputs: Options) -> float:
-    coils, points, images = peek_kspace(inputs["in_file"], inputs.get("axes"), inputs.get("shape"))
+    path = inputs["in_file"]
+    tables = find_gradients(path, *map(inputs.get, ("in_bval", "in_bvec", "in_grad")))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        coils, points, images, apart = peek_kspace(
+            path, inputs.get("axes"), inputs.get("shape"), has_table=bool(tables)
+        )
     threads = resolve_threads(inputs.get("num_threads"))
     solving = min(threads, images) * (cost.pixel + 45 * coils)
     if "trajectory_file" in inputs:  # The non-uniform transform works on a finer grid.
         solving *= 1.5
-    return _gigabytes(points * (images * (20 * coils + 40) + solving), threads)
+    held = images * min(threads, apart) / apart
+    per_coil = 20 if apart == 1 else 50  # A slice is gridded while its readouts are in memory.
+    return _gigabytes(points * (held * per_coil * coils + 40 * images + solving), threads)
 
 
 def _gigabytes(n_bytes: float, threads: int) -> float:

@@ -41,6 +41,8 @@ def test_each_method_writes_magnitude_and_phase(method, tmp_path):
     assert snr(TRUTH, load(path)[..., 0]) > 25
     assert nib.load(path).header.get_zooms() == (1, 2, 3)
     assert sidecar(path)["Reconstruction"]["Method"] == method
+    assert not sidecar(path)["OrientationKnown"]
+    assert "no geometry" in sidecar(path)["Warnings"][0]
     assert sidecar(path)["NoiseFloor"] == ("present" if method == "zero-filled" else "altered")
 
 
@@ -78,6 +80,17 @@ def test_a_series_is_refined_jointly_unless_that_is_turned_off(tmp_path):
         assert used["Joint"] is expected
 
 
+def test_links_give_their_own_names_and_neighbours(tmp_path):
+    np.save(tmp_path / "a.npy", KSPACE[None, :, :, None, None] * [1, 0.5])
+    (tmp_path / "a.b").write_text("0 0 0 0\n1 0 0 1000\n")
+    (tmp_path / "objects").mkdir()
+    for link in (tmp_path / "a.npy", write_cfl(tmp_path / "b", KSPACE)):
+        link.symlink_to(link.rename(tmp_path / "objects" / f"key{link.suffix}"))
+        succeed("recon", link, tmp_path / "out", "--method", "zero-filled")
+    assert (tmp_path / "out" / "a_part-mag_desc-recon_dwi.bval").exists()
+    assert (tmp_path / "out" / "b_part-mag_desc-recon_dwi.nii.gz").exists()
+
+
 def test_other_results_are_replaced_only_with_force(tmp_path):
     command = ("recon", write_cfl(tmp_path / "a", KSPACE), tmp_path / "out")
     succeed(*command)
@@ -93,6 +106,6 @@ def test_a_refusal_is_one_sentence_and_leaves_nothing(tmp_path):
     refuse("3 sizes", "recon", path, out, "--voxel-size", "2")
     shifted = write_cfl(tmp_path / "b", np.fft.ifftshift(KSPACE))
     refuse("b.cfl .*not centred", "recon", shifted, out)
-    epi = write_ismrmrd(tmp_path / "epi.h5", lines_of(KSPACE[None], flags=["IS_REVERSE"]), SPACE)
+    epi = write_ismrmrd(tmp_path / "epi.h5", lines_of(KSPACE[None]), SPACE, trajectory="epi")
     refuse("epi.h5 holds raw EPI", "recon", epi, out)
     assert not out.exists()

@@ -162,15 +162,65 @@ def test_a_separate_calibration_scan_gives_maps_but_no_contrast(path):
     assert snr(TRUTH, volumes(kspace, "nltv")[:, :, 0, 0]) > 25
 
 
-def test_a_radial_scan_uses_its_stored_trajectory(path):
+@pytest.mark.parametrize("matrix", [24, 48])
+def test_a_radial_scan_uses_its_stored_trajectory_and_keeps_its_size(path, matrix):
     truth, spokes = blobs((24, 24)), radial_trajectory(24, 30) / 24
     data = NonCartesian(2 * np.pi * spokes.reshape(-1, 2), truth.shape).forward(truth[None])
     lines = [
         {"data": samples[None], "traj": points, "kspace_encode_step_1": n}
         for n, (samples, points) in enumerate(zip(data.reshape(30, -1), spokes, strict=True))
     ]
-    write_ismrmrd(path, lines, ((24, 24, 1), (48, 48, 5)), trajectory="radial")
-    assert snr(truth, volumes(read_kspace(path), "nltv")[:, :, 0, 0]) > 25
+    encoded, recon = (((n, n, 1), (48, 48, 5)) for n in (24, matrix))
+    kspace = read_kspace(write_ismrmrd(path, lines, encoded, recon=recon, trajectory="radial"))
+    step = matrix // 24
+    np.testing.assert_allclose(nib.affines.voxel_sizes(kspace.affine)[:2], 2 / step)
+    assert snr(truth, step * volumes(kspace, "nltv")[::step, ::step, 0, 0]) > 25
+
+
+def test_the_header_may_leave_out_the_oversampling_of_the_readout(tmp_path):
+    lines = lines_of(fourier(np.pad(TRUTH, [(12, 12), (0, 0)]))[None])
+    for name, encoded in (("with", ((48, 20, 1), (96, 60, 5))), ("without", SPACE)):
+        kspace = read_kspace(write_ismrmrd(tmp_path / f"{name}.h5", lines, encoded, recon=SPACE))
+        np.testing.assert_allclose(volumes(kspace)[:, :, 0, 0], TRUTH, atol=1e-5)
+        np.testing.assert_allclose(nib.affines.voxel_sizes(kspace.affine), [2, 3, 5])
+
+
+def test_the_centre_line_of_a_siemens_readout_outranks_the_header(path):
+    lines = lines_of(KSPACE[:, :, 5:], user=(0, 0, 0, 0, 0, 5, 0, 0))
+    centre = "<minimum>0</minimum><maximum>14</maximum><center>10</center>"
+    limits = f"<kspace_encoding_step_1>{centre}</kspace_encoding_step_1>"
+    kspace = read_kspace(write_ismrmrd(path, lines, SPACE, limits=limits, vendor="SIEMENS"))
+    np.testing.assert_allclose(kspace.data[..., 0, 0], KSPACE * (np.arange(20) >= 5), atol=1e-5)
+
+
+@pytest.mark.parametrize("first", [0, 3])
+def test_a_calibration_scan_may_have_its_own_line_numbers_and_matrix(path, first):
+    coils = fourier(make_coil_maps(TRUTH.shape, 6) * TRUTH)
+    block = lines_of(coils[:, 4:20, 4:16], flags=["IS_PARALLEL_CALIBRATION"])
+    block = [{**line, "kspace_encode_step_1": first + n} for n, line in enumerate(block)]
+    mode = PARALLEL.format("<calibrationMode>separate</calibrationMode>")
+    write_ismrmrd(path, block + lines_of(coils, range(0, 20, 2)), SPACE, more=mode)
+    assert snr(TRUTH, volumes(read_kspace(path), "sense")[:, :, 0, 0]) > 25
+
+
+def test_noise_comes_from_another_group_or_another_file(path, tmp_path):
+    samples = noise((1, 32))
+    readouts = [{"data": samples, "flags": ["IS_NOISE_MEASUREMENT"]}]
+    other = write_ismrmrd(tmp_path / "noise.h5", readouts, SPACE)
+    write_ismrmrd(path, LINES, SPACE, group="dataset_2")
+    with pytest.raises(InputError, match="no noise readouts"):
+        read_kspace(path, noise_scan=path)
+    from_file = read_kspace(path, noise_scan=other)
+    from_group = read_kspace(write_ismrmrd(path, readouts, SPACE, group="dataset_1"))
+    for kspace in (from_file, from_group):
+        np.testing.assert_allclose(kspace.arguments["noise_scan"], samples, atol=1e-6)
+    with pytest.raises(InputError, match="2 scans"):
+        read_kspace(write_ismrmrd(path, LINES, SPACE, group="dataset_3"))
+
+
+def test_the_orientation_of_an_unknown_vendor_is_said_to_be_in_doubt(path):
+    with pytest.warns(DataWarning, match="mirrored or turned"):
+        assert not read_kspace(write_ismrmrd(path, LINES, SPACE, vendor="Philips")).oriented
 
 
 def changed(lines, every=2, **fields):
@@ -180,7 +230,6 @@ def changed(lines, every=2, **fields):
 @pytest.mark.parametrize(
     ("lines", "header", "cause"),
     [
-        (changed(LINES, flags=["IS_REVERSE"]), {}, "raw EPI"),
         (LINES, {"trajectory": "epi"}, "raw EPI"),
         (LINES, {"more": MULTIBAND}, "multiband"),
         (changed(LINES, segment=1), {"sequence": B0}, "multi-shot"),

@@ -186,4 +186,4 @@ def test_what_is_ambiguous_is_not_guessed(tmp_path):
     with pytest.warns(DataWarning, match="smaps"):
         read_kspace(tmp_path / "a.npz")
     with pytest.raises(InputError, match="convert a vendor's"):
-        read_kspace(tmp_path / "meas.dat")
+        read_kspace(tmp_path / "meas.raw")

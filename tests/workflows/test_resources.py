@@ -66,4 +66,4 @@ def test_k_space_is_sized_as_it_is_read(tmp_path, kind):
         readouts = [x for n in range(3) for x in lines_of(kspace[..., n, 0], repetition=n)]
         write_ismrmrd(path, readouts, ((12, 10, 1), (120, 100, 5)))
     coils, x, y, slices, volumes = read_kspace(path).data.shape
-    assert peek_kspace(str(path), None, None) == (coils, x * y, slices * volumes) == (4, 120, 3)
+    assert peek_kspace(str(path), None, None)[:3] == (coils, x * y, slices * volumes) == (4, 120, 3)

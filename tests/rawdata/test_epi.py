@@ -1,0 +1,152 @@
+from dataclasses import replace
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from nccflow import DataWarning, InputError
+from nccflow.io import read_kspace
+from nccflow.metrics import snr
+from nccflow.rawdata import open_kspace, peek_kspace
+from nccflow.recon import reconstruct_series
+from tests import epi_scans
+from tests.epi_scans import NAVIGATOR, REVERSE, Scanner, Sequence, write_rows
+from tests.kspace_files import blobs, diffusion_header
+
+TRUTH = blobs((32, 36))[..., None, None] * np.array([[1, 0.6, 0.4], [0.8, 0.5, 0.3]])
+PLAIN = Sequence(partial_fourier=1, calibration_lines=18)
+FULL = {"acceleration": 1, "calibration": None}
+
+
+def scanner(signal=TRUTH, **changes):
+    return Scanner(signal, 0.001, replace(PLAIN, **changes))
+
+
+def magnitudes(kspace, method="sense"):
+    result = reconstruct_series(kspace.data, **kspace.arguments, method=method, num_threads=1)
+    return np.abs(kspace.to_volumes(result.image))
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "epi.h5"
+
+
+@pytest.mark.parametrize("navigators", [True, False])
+@pytest.mark.parametrize(
+    "changes",
+    [
+        FULL,
+        {},
+        {"acceleration": 3},
+        {"calibration": "epi"},
+        {"calibration": "segmented", "acceleration": 3},
+        {"calibration": "embedded"},
+        {"ramps": False, "descending": True},
+        {"delay": -3.0, "eddy_phase": -0.8},
+    ],
+    ids=str,
+)
+def test_the_image_has_no_ghost(path, changes, navigators):
+    kspace = read_kspace(scanner(navigators=navigators, **changes).write(path))
+    assert snr(TRUTH, magnitudes(kspace)) > 35  # The noise alone gives 38 to 47 dB.
+
+
+def test_a_ghost_that_drifts_is_followed_from_shot_to_shot(path):
+    assert snr(TRUTH, magnitudes(read_kspace(scanner(drift=1.0).write(path)))) > 35
+
+
+@pytest.mark.parametrize("method", ["sense", "nltv"])
+def test_partial_fourier_only_blurs(path, method):
+    kspace = read_kspace(scanner(partial_fourier=0.75).write(path))
+    assert kspace.acquisition["PartialFourier"] == pytest.approx(0.75, abs=0.03)
+    assert kspace.acquisition["ParallelReductionFactorInPlane"] == 2
+    assert snr(TRUTH, magnitudes(kspace, method)) > 26
+
+
+@pytest.mark.parametrize("siemens", [False, True])
+@pytest.mark.parametrize("descending", [False, True])
+def test_the_sidecar_predicts_how_far_off_resonance_moves_the_object(path, siemens, descending):
+    def edges(hertz):
+        changes = {"siemens": siemens, "descending": descending, "off_resonance": hertz}
+        kspace = read_kspace(scanner(TRUTH[..., :1, :1], **changes).write(path))
+        return np.diff(magnitudes(kspace), axis=1), kspace.acquisition
+
+    (still, _), (moved, fields) = edges(0), edges(190)
+    shift = max(range(-5, 6), key=lambda n: np.sum(np.roll(still, n, axis=1) * moved))
+    sign = {"j": 1, "j-": -1}[fields["PhaseEncodingDirection"]]
+    assert shift == pytest.approx(sign * 190 * fields["TotalReadoutTime"], abs=0.1)
+    assert fields["TotalReadoutTime"] == pytest.approx(35 * 600e-6 / 2)
+
+
+def test_an_off_centre_siemens_scan_lies_where_the_object_does(path):
+    kspace = read_kspace(scanner(siemens=True, centre=(12, -8, 30)).write(path))
+    places = (np.indices(TRUTH.shape[:3]).reshape(3, -1).T - [16, 18, 0]) * 2 + [12, -8, 30]
+    voxels = nib.affines.apply_affine(np.linalg.inv(kspace.affine), places * [-1, -1, 1])
+    found = magnitudes(kspace)[tuple((np.rint(voxels).astype(int) % TRUTH.shape[:3]).T)]
+    assert snr(TRUTH, found.reshape(TRUTH.shape)) > 35
+
+
+def test_averages_with_phases_of_their_own_stay_apart(path):
+    made = scanner()
+    rows = made.rows()
+    counters = rows["head"]["idx"]
+    counters["average"], counters["repetition"] = counters["repetition"], 0
+    kspace = read_kspace(write_rows(path, made.header(), [rows]))
+    assert snr(TRUTH, magnitudes(kspace)) > 35
+    assert peek_kspace(str(path), None, None) == (8, 32 * 36, 6, 2)
+
+
+def test_slices_read_one_at_a_time_give_the_same_series(path):
+    scanner().write(path)
+    np.testing.assert_array_equal(magnitudes(open_kspace(path)), magnitudes(read_kspace(path)))
+
+
+def test_a_stored_trajectory_stands_in_for_the_timing(path):
+    made = scanner()
+    rows, k = made.rows(), epi_scans.sample_positions(64, 0).astype("f4")
+    xml = made.header().replace("rampUpTime", "other")
+    with pytest.warns(DataWarning, match="no timing"):
+        assert snr(TRUTH, magnitudes(read_kspace(write_rows(path, xml, [rows])))) < 20
+    for row in rows:
+        if row["head"]["number_of_samples"] == len(k):
+            row["traj"] = -k if row["head"]["flags"] & REVERSE else k
+    assert snr(TRUTH, magnitudes(read_kspace(write_rows(path, xml, [rows])))) > 35
+
+
+def test_a_shot_that_was_broken_off_is_left_out(path):
+    made = scanner()
+    with pytest.warns(DataWarning) as caught:
+        image = magnitudes(read_kspace(write_rows(path, made.header(), [made.rows()[:-11]])))
+    assert "within an echo train" in str(caught[0].message)
+    assert "1 of the 6 images" in str(caught[1].message)
+    assert not image[..., 1, 2].any()
+
+
+def test_opposite_phase_encoding_in_one_file_names_no_direction(path):
+    up, down = (scanner(descending=x, **FULL) for x in (False, True))
+    later = down.rows()
+    later["head"]["idx"]["repetition"] += 3
+    with pytest.warns(DataWarning, match="opposite directions"):
+        kspace = read_kspace(write_rows(path, up.header(), [up.rows(), later]))
+    assert "PhaseEncodingDirection" not in kspace.acquisition
+
+
+def test_what_cannot_be_corrected_is_refused_by_name(path):
+    def refuse(cause, xml, rows):
+        with pytest.raises(InputError, match=cause):
+            read_kspace(write_rows(path, xml, [rows]))
+
+    made = scanner(**FULL)
+    weighted = made.header(diffusion_header([0, 1000, 1000], np.eye(3), "repetition"))
+    rows = made.rows()
+    counters = rows["head"]["idx"]
+    counters["segment"] = counters["kspace_encode_step_1"] % 4 // 2
+    refuse("multi-shot diffusion", weighted, rows)
+    counters["segment"] = 0
+    refuse("does not fit its gradient", made.header().replace(">320<", ">20<"), rows)
+    # A reference volume with every slice, then one shot for each pair of slices.
+    refuse("multiband", weighted, rows[(counters["slice"] == 0) | (counters["repetition"] == 0)])
+    made = scanner(calibration=None)
+    rows = made.rows()
+    refuse("neither navigators nor", made.header(), rows[rows["head"]["flags"] & NAVIGATOR == 0])
