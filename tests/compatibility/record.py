@@ -30,7 +30,7 @@ RECON_FLAGS = ("--method", "nls", "--iterations", "2", "--no-smooth-phase")
 
 def _arguments(name, item):
     for place, p in enumerate(inspect.signature(item).parameters.values()):
-        if p.kind is not p.KEYWORD_ONLY:
+        if p.kind not in (p.KEYWORD_ONLY, p.VAR_KEYWORD):
             yield f"{name} takes {p.name} in place {place}"
         yield f"{name} takes {p.name}"
         yield f"{name} needs {p.name}" if p.default is p.empty else f"{name} {p.name}={p.default!r}"
