@@ -30,13 +30,18 @@ from nccflow.patches import Bar, Shape, Spectrum, gather, gram, optimal_gains, p
 # the more of a small bundle is lost in it.
 _VOXELS_PER_VOLUME, _PILOT_VOXELS = 1.5, (18, 216)
 _PILOT_STRIDE = 0.7  # Strides are shares of a patch's edge.
-_WIENER_STRIDES = (0.75, 0.5, 0.5)  # The first pass only guides the others, so it can be coarse.
+# The stride of each pass, and whether it is staggered. A pass that only guides can be coarse.
+_WIENER_PASSES = ((0.75, False), (0.5, True), (0.5, False))
 _ALONE_VOXELS, _ALONE_STRIDE = (27, 216), 0.4  # With no pass to follow, shrinkage needs more.
 # These leave the least bias at high b in simulations with 1 to 32 coils.
 _DOUBT_PER_RANK, _MOST_DOUBT, _DOUBT_OFFSET = 1.5, 0.2, 0.65
 _LOWEST_SIGNAL = 0.01  # Zero is a fixed point of MM.
 # Magnitudes cannot tell less than this from zero, and a zero would ruin fits of the logarithm.
 _LEAST_RESULT = 0.2
+# Among brighter directions, an estimate near zero is more often an overshoot than the truth, and a
+# few of them let a tensor's MD run away. So it is kept above this share of the mean of its shell,
+# up to a level that the data could refute.
+_LEAST_SHARE, _REFUTABLE = 0.4, 0.8
 
 
 def denoise_lowrank(
@@ -61,18 +66,19 @@ def denoise_lowrank(
     doubt *= np.sqrt(problem.n_coils) - _DOUBT_OFFSET
     target = partial(filters.target, doubt)
     wiener = partial(filters.wiener, frequencies(later, shared.correlations, filters.weight**2))
-    for step, stride in enumerate(_WIENER_STRIDES):
-        sweep(target, wiener, out, active, later, _strides(later, stride), step, threads)
+    for step, (stride, staggered) in enumerate(_WIENER_PASSES):
+        strides = _strides(later, stride)
+        sweep(target, wiener, out, active, later, strides, step, threads, staggered=staggered)
     noise = np.inf if problem.method == "squared" else filters.weight  # Squares have no one level.
     shells = shell_labels(series.data, series.measured, series.volumes)
     refit(out, target, active, shells, noise, threads)
-    map_items(filters.to_signal, range(len(out)), threads)
+    map_items(partial(filters.to_signal, shells), range(len(out)), threads)
     parameters = {
         "Prior": "lowrank",
         "Weight": float(filters.weight),
         "PatchSize": list(first),
         "RefinementPatchSize": list(later),
-        "RefinementPasses": len(_WIENER_STRIDES),
+        "RefinementPasses": len(_WIENER_PASSES),
         "NoiseRedundancy": shared.redundancy,
         "NoiseCorrelation": shared.correlations[:, 0].tolist(),
     }
@@ -151,12 +157,14 @@ class _Filters:
         plane, inside = self.estimate[x], self.problem.active[x]
         plane[inside] = invert_ncc_mean(plane[inside], 1.0, self.problem.n_coils[x][inside, None])
 
-    def to_signal(self, x: int) -> None:
+    def to_signal(self, shells: NDArray, x: int) -> None:
         plane = self.estimate[x]
         if self.problem.method == "squared":
             plane[:] = np.sqrt(np.maximum(plane - 2 * self.problem.n_coils[x][..., None], 0))
         elif self.problem.method == "mm":
-            np.maximum(plane, _LEAST_RESULT, out=plane)
+            members = (shells[:, None] == np.arange(shells.max() + 1)).astype(np.float32)
+            least = plane @ (_LEAST_SHARE * members / members.sum(axis=0))
+            np.maximum(plane, np.clip(least, _LEAST_RESULT, _REFUTABLE) @ members.T, out=plane)
         plane *= self.problem.sigma[x][..., None].astype(np.float32)
 
     def shrink(self, values: NDArray, bar: Bar, starts: NDArray, size: int, totals: Totals) -> None:

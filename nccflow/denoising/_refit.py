@@ -9,6 +9,10 @@ bundle, where nothing was lost, hardly changes.
 
 The same pull dims a lesion of one voxel. That shows as a mean residual over a shell which noise
 cannot explain, and such a mean is given back too.
+
+Crossing fibres lie in patterns over the volumes that are too weak for one patch to find, but that
+the whole image shows clearly. Where the tissue is anisotropic enough to hold them, part of the
+residual along those patterns is given back as well.
 """
 
 import numpy as np
@@ -26,6 +30,13 @@ _NEIGHBOURHOOD = 3  # Voxels along each axis. A factor from one voxel would brin
 _RIDGE = 1.0  # In sigma². It keeps tissue without anisotropy from being fitted to its noise.
 _SIGNIFICANT = 1.5  # In standard errors. A residual has less spread than the noise has.
 _LARGEST_FACTOR = 2.0  # A filter that halved the anisotropy has not found its direction either.
+# The share of the residual that a weak pattern gets back, and the power in sigma² at which it gets
+# half of that. In simulated white matter these give the least error of the signal.
+_MOST_RETURNED, _HALF_POWER = 0.5, 0.7
+_CLEAR_POWER = 30.0  # In sigma². Patches find a pattern of this power by themselves.
+_LARGEST_POWER = 1e12  # In sigma². The square of more would overflow float32.
+_NOISE_QUANTILE = 0.4  # Of the patterns. Up to here they hold only the noise that filtering left.
+_STRONG_SHARE = 0.05  # Of all anisotropy. Stronger patterns are the tensor's, which patches find.
 
 
 def shell_labels(data: NDArray, measured: NDArray[np.bool_], volumes: NDArray) -> NDArray[np.intp]:
@@ -33,8 +44,7 @@ def shell_labels(data: NDArray, measured: NDArray[np.bool_], volumes: NDArray) -
 
     Shells that are too alike to be told apart only get a little less of their anisotropy back.
     """
-    voxels = np.argwhere(measured)
-    sample = np.abs(data[*voxels[:: len(voxels) // _SAMPLE + 1].T][:, volumes], dtype=float)
+    sample = np.abs(_sample(data, measured)[:, volumes])
     powers = np.mean(np.minimum(sample, np.quantile(sample, _HOT_QUANTILE, axis=0)) ** 2, axis=0)
     order = np.argsort(powers, kind="stable")
     labels = np.zeros(len(powers), np.intp)
@@ -53,31 +63,53 @@ def refit(
     """Refit `estimate` in place to the slices of `data`, whose standard deviation is `noise`."""
     slices, shares = range(active.shape[2]), 1 / np.bincount(shells)
     lost, kept = np.zeros((2, len(slices), *active.shape[:2]))
+    patterns, strengths = _patterns(_sample(estimate, active), shells)
+    weak = _MOST_RETURNED / (1 + (strengths / _STRONG_SHARE) ** 2)
 
     def measure(z: int) -> None:
         inside = active[:, :, z]
-        rows = estimate[:, :, z][inside]
-        residuals = data(z)[inside] - rows
-        lost[z][inside], kept[z][inside] = _products(rows, residuals, shells, shares)
-        _add_shell_means(rows, residuals, shells, shares, _SIGNIFICANT * noise)
-        estimate[:, :, z][inside] = rows
+        lost[z][inside], kept[z][inside] = _products(
+            estimate[:, :, z][inside], data(z)[inside], shells, shares
+        )
 
-    def scale(z: int) -> None:
+    def restore(z: int) -> None:
         inside = active[:, :, z]
-        rows = estimate[:, :, z][inside]
+        rows, values = estimate[:, :, z][inside], data(z)[inside]
+        _add_shell_means(rows, values, shells, shares, _SIGNIFICANT * noise)
         _add_anisotropy(rows, extra[z][inside], shells, shares)
-        estimate[:, :, z][inside] = rows
+        powers = np.outer(anisotropy[z][inside].astype(np.float32), strengths)
+        powers /= noise**2
+        gains = weak * powers / ((powers + _HALF_POWER) * (1 + powers / _CLEAR_POWER))
+        estimate[:, :, z][inside] = rows + ((values - rows) @ patterns * gains) @ patterns.T
 
     map_items(measure, slices, threads)
     # Not a running sum, in which one hot voxel would drown its whole line.
     box = np.ones((_NEIGHBOURHOOD,) * 3)
-    lost, kept = map_items(
+    lost, kept, counts = map_items(
         lambda field: ndimage.correlate(field, box, mode="constant"),
-        (lost, kept + _RIDGE * np.moveaxis(active, 2, 0)),
+        (lost, kept, np.moveaxis(active, 2, 0).astype(np.float32)),
         threads,
     )
-    extra = np.clip(lost / np.maximum(kept, _RIDGE), 0, _LARGEST_FACTOR - 1)
-    map_items(scale, slices, threads)
+    counts = np.maximum(counts, 1)
+    extra = np.clip(lost / (kept + _RIDGE * counts), 0, _LARGEST_FACTOR - 1)
+    anisotropy = np.minimum(kept / counts, _LARGEST_POWER)
+    map_items(restore, slices, threads)
+
+
+def _sample(series: NDArray, where: NDArray[np.bool_]) -> NDArray[np.float64]:
+    voxels = np.argwhere(where)
+    return series[*voxels[:: len(voxels) // _SAMPLE + 1].T].astype(float)
+
+
+def _patterns(sample: NDArray, shells: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the principal components of the anisotropy as columns, and the share of each."""
+    deviations = sample - sample @ ((shells[:, None] == shells) / np.bincount(shells)[shells])
+    norms = np.linalg.norm(deviations, axis=1, keepdims=True)
+    deviations /= np.maximum(norms / max(np.quantile(norms, _HOT_QUANTILE), _RIDGE), 1)
+    powers, patterns = np.linalg.eigh(deviations.T @ deviations)
+    powers -= np.quantile(powers, _NOISE_QUANTILE)
+    shares = np.maximum(powers, 0) / max(powers.sum(), _RIDGE)
+    return patterns.astype(np.float32), shares.astype(np.float32)
 
 
 @borrowing_helper
@@ -89,7 +121,7 @@ def _shell_means(signal: NDArray, shells: NDArray, shares: NDArray, means: NDArr
 
 
 @kernel
-def _products(estimate: NDArray, residuals: NDArray, shells: NDArray, shares: NDArray) -> NDArray:
+def _products(estimate: NDArray, data: NDArray, shells: NDArray, shares: NDArray) -> NDArray:
     """Return the product of each row's anisotropy with the residual, and with itself."""
     products, means = np.empty((2, len(estimate))), np.empty(len(shares))
     for row in range(len(estimate)):
@@ -97,7 +129,7 @@ def _products(estimate: NDArray, residuals: NDArray, shells: NDArray, shares: ND
         lost = kept = 0.0
         for j in range(len(shells)):
             deviation = estimate[row, j] - means[shells[j]]
-            lost += deviation * residuals[row, j]
+            lost += deviation * (data[row, j] - estimate[row, j])
             kept += deviation * deviation
         products[0, row], products[1, row] = lost, kept
     return products
@@ -114,13 +146,15 @@ def _add_anisotropy(estimate: NDArray, extra: NDArray, shells: NDArray, shares: 
 
 @kernel
 def _add_shell_means(
-    estimate: NDArray, residuals: NDArray, shells: NDArray, shares: NDArray, limit: float
+    estimate: NDArray, data: NDArray, shells: NDArray, shares: NDArray, limit: float
 ) -> None:
     """Add the mean residual of each shell, shrunk by the non-negative garrote (Breiman 1995)."""
-    means = np.empty(len(shares))
+    means, expected = np.empty(len(shares)), np.empty(len(shares))
     for row in range(len(estimate)):
-        _shell_means(residuals[row], shells, shares, means)
-        for shell, mean in enumerate(means):
+        _shell_means(data[row], shells, shares, means)
+        _shell_means(estimate[row], shells, shares, expected)
+        for shell in range(len(means)):
+            mean = means[shell] - expected[shell]
             chance = limit * limit * shares[shell]
             means[shell] = mean - chance / mean if mean * mean > chance else 0.0
         for j in range(len(shells)):

@@ -39,11 +39,14 @@ def sweep(
     strides: Shape,
     offset: int,
     num_threads: int | None,
+    *,
+    staggered: bool = False,
 ) -> NDArray[np.float32]:
     """Write the weighted mean of the filtered patches to `out`, and return their mean rank.
 
     A slice of `out` is written only after every patch that holds it has been filtered, so the
-    source and the filter may read the estimate that they replace.
+    source and the filter may read the estimate that they replace. `staggered` takes every other
+    bar, as on a chessboard, if that still covers every voxel.
     """
     xs, ys, zs = map(partial(origins, offset=offset), active.shape, shape, strides)
     tapers = [np.sin(np.pi * (np.arange(size) + 0.5) / size) for size in shape]
@@ -82,9 +85,11 @@ def sweep(
             rank[:, :, z] = tally[..., 1] * share
             total[:], tally[:] = 0, 0
 
+    staggered &= 2 * strides[1] <= height and 2 * strides[2] <= depth
     loaded = 0
-    for z, following in zip(zs, [*zs[1:], active.shape[2]], strict=True):
+    for k, (z, following) in enumerate(zip(zs, [*zs[1:], active.shape[2]], strict=True)):
+        rows = np.union1d(ys[k % 2 :: 2], ys[[0, -1]]) if staggered and 0 < z < zs[-1] else ys
         map_items(load, range(loaded, loaded := z + depth), num_threads)
-        bars = [bar for bar in map_items(partial(sum_bar, z), ys, num_threads) if bar]
+        bars = [bar for bar in map_items(partial(sum_bar, z), rows, num_threads) if bar]
         map_items(partial(merge, bars, following), range(z, z + depth), num_threads)
     return rank

@@ -11,7 +11,15 @@ from scipy import ndimage
 from nccflow import DataWarning, TensorModel, denoise
 from nccflow.ncc import invert_ncc_mean
 from nccflow.simulate import add_noise, make_phantom
-from tests.added_noise import CLEAR_SCANS, WHITE_FA, AddedNoise, load_slab, phantom_slab, rms
+from tests.added_noise import (
+    CLEAR_SCANS,
+    TISSUE_MD,
+    WHITE_FA,
+    AddedNoise,
+    load_slab,
+    phantom_slab,
+    rms,
+)
 from tests.benchmarks import peers
 from tests.benchmarks.harness import real_data, require, table, target
 
@@ -88,22 +96,23 @@ def bench_halves():
     """Two halves of a real scan
 
     No noise is added. The directions are dealt alternately into two halves, which share the b=0
-    image and are denoised apart. The first figure is the RMS difference of their FA, deep in the
-    brain. Blurring would lower that too, so the second compares each denoised half with the *raw*
+    image and are denoised apart. The first figure is the RMS difference of their FA in tissue.
+    Blurring would lower that too, so the second compares each denoised half with the *raw*
     other half, and the third is the 95th percentile of FA over that of the whole raw scan. Cells
     are nccflow / raw data / dwidenoise / DIPY's mppca.
     """
     rows, results = [], []
-    for name in ("32dir", "ap", "prisma hf"):
+    for name in ("32dir", "ap", "straight", "prisma hf"):
         data, gtab, mask, voxel_size, sigma = load_slab(real_data(), name)
-        deep = ndimage.binary_erosion(mask, iterations=3, border_value=1)
+        whole = TensorModel(gtab).fit(data, ndimage.binary_erosion(mask, None, 3, border_value=1))
+        deep = (TISSUE_MD[0] < whole.md) & (whole.md < TISSUE_MD[1])
         halves = []
         for first in (0, 1):
             kept = np.r_[np.flatnonzero(gtab.b0s_mask), np.flatnonzero(~gtab.b0s_mask)[first::2]]
             half = gradient_table(gtab.bvals[kept], bvecs=gtab.bvecs[kept])
             series = denoised(data[..., kept], half, mask, sigma, voxel_size)
             halves.append([TensorModel(half).fit(x[deep]).fa for x in series])
-        peak = np.percentile(TensorModel(gtab).fit(data[deep]).fa, 95)
+        peak = np.percentile(whole.fa[deep], 95)
         raw = [half[TOOLS.index("raw")] for half in halves]
         found = [
             (rms(a - b), rms([a - raw[1], b - raw[0]]), np.percentile([a, b], 95) / peak)
@@ -124,7 +133,8 @@ def bench_later_fits():
     against the same fits to its noiseless signal. SNR is that of white matter at b=0. Mean
     kurtosis, limited to 0 to 3, is scored by its RMS error in tissue. For CSD of the outer shell,
     with the noiseless response, the figure is the mean angle in degrees from each true peak in
-    white matter to the nearest peak found. Cells are nccflow / raw data / dwidenoise / mppca.
+    white matter to the nearest peak found, and from each peak found to the nearest true one. So
+    missed and false peaks both count. Cells are nccflow / raw data / dwidenoise / mppca.
     """
     phantom = make_phantom((40, 40, 12), shells=((1000, 30), (2500, 45)), texture="brain", seed=5)
     gtab, tensors = phantom.gtab, TensorModel(phantom.gtab, max_b=1000).fit(phantom.signal)
@@ -133,6 +143,7 @@ def bench_later_fits():
     outer = gtab.bvals != 1000
     shell = gradient_table(gtab.bvals[outer], bvecs=gtab.bvecs[outer])
     response, _ = response_from_mask_ssst(shell, phantom.signal[..., outer], tensors.fa > 0.7)
+    sphere = default_sphere.subdivide(n=1)
 
     def fits(series):
         with warnings.catch_warnings():
@@ -140,18 +151,19 @@ def bench_later_fits():
             kurtosis = DiffusionKurtosisModel(gtab).fit(series[tissue]).mk(min_kurtosis=0)
             white = series[tissue & (tensors.fa > WHITE_FA)][:, outer]
             model = ConstrainedSphericalDeconvModel(shell, response)
-            peaks = peaks_from_model(model, white, default_sphere, 0.3, 25, return_sh=False)
+            peaks = peaks_from_model(model, white, sphere, 0.3, 25, return_sh=False)
         return np.minimum(kurtosis, 3), peaks.peak_dirs
 
     (true_kurtosis, true_peaks), rows, results = fits(phantom.signal), [], []
     for snr, n in ((30, 1), (15, 1), (30, 4)):
         data, found = add_noise(phantom.signal, 1000 / snr, n), []
         for kurtosis, peaks in map(fits, denoised(data, gtab, phantom.mask, 1000 / snr, None, n)):
-            cosines = np.abs(true_peaks @ peaks.mT).max(axis=-1)[true_peaks.any(axis=-1)]
+            pairs = np.abs(true_peaks @ peaks.mT)
+            cosines = np.r_[pairs.max(2)[true_peaks.any(-1)], pairs.max(1)[peaks.any(-1)]]
             angles = np.degrees(np.arccos(np.minimum(cosines, 1)))
             found.append((rms(kurtosis - true_kurtosis), angles.mean()))
         results.append(found)
         errors = np.transpose(found)
-        rows.append([snr, n, cell(errors[0]), cell(errors[1], ".1f")])
+        rows.append([snr, n, cell(errors[0]), cell(errors[1], ".2f")])
     table(["SNR", "N", "mean kurtosis", "CSD peaks"], rows)
     target("both errors are the lowest", np.all(np.argmin(results, axis=1) == 0))
