@@ -9,12 +9,13 @@ Everything is in units of the local sigma.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from nccflow._jit import kernel
 from nccflow._parallel import map_items
@@ -35,6 +36,8 @@ _WIENER_PASSES = ((0.75, False), (0.5, True), (0.5, False))
 _ALONE_VOXELS, _ALONE_STRIDE = (27, 216), 0.4  # With no pass to follow, shrinkage needs more.
 # These leave the least bias at high b in simulations with 1 to 32 coils.
 _DOUBT_PER_RANK, _MOST_DOUBT, _DOUBT_OFFSET = 1.5, 0.2, 0.65
+# The brightest shell of the background stays below this times the fourth root of N.
+_LEAST_OBJECT, _MARGIN = 1.2, 2
 _LOWEST_SIGNAL = 0.01  # Zero is a fixed point of MM.
 # Magnitudes cannot tell less than this from zero, and a zero would ruin fits of the logarithm.
 _LEAST_RESULT = 0.2
@@ -64,14 +67,16 @@ def denoise_lowrank(
     # The variance of the estimate near the floor grows with the rank and with N.
     doubt = np.minimum(_DOUBT_PER_RANK * rank / len(series.volumes), _MOST_DOUBT)
     doubt *= np.sqrt(problem.n_coils) - _DOUBT_OFFSET
-    target = partial(filters.target, doubt)
-    wiener = partial(filters.wiener, frequencies(later, shared.correlations, filters.weight**2))
+    transform = frequencies(later, shared.correlations, filters.weight**2)
+    shells, fine = shell_labels(series.data, series.measured, series.volumes), filters
     for step, (stride, staggered) in enumerate(_WIENER_PASSES):
-        strides = _strides(later, stride)
-        sweep(target, wiener, out, active, later, strides, step, threads, staggered=staggered)
+        target, wiener = partial(fine.target, doubt), partial(fine.wiener, transform)
+        inside, strides = fine.problem.active, _strides(later, stride)
+        sweep(target, wiener, out, inside, later, strides, step, threads, staggered=staggered)
+        if step == 0 and problem.method != "squared":
+            fine = replace(filters, problem=replace(problem, active=filters.near_signal(shells)))
     noise = np.inf if problem.method == "squared" else filters.weight  # Squares have no one level.
-    shells = shell_labels(series.data, series.measured, series.volumes)
-    refit(out, target, active, shells, noise, threads)
+    refit(out, target, inside, shells, noise, threads)
     map_items(partial(filters.to_signal, shells), range(len(out)), threads)
     parameters = {
         "Prior": "lowrank",
@@ -152,6 +157,14 @@ class _Filters:
         if self.problem.method == "squared":
             return self.weight * 2 * np.sqrt(np.maximum(means - n, n))
         return np.full_like(means, self.weight)
+
+    def near_signal(self, shells: NDArray) -> NDArray[np.bool_]:
+        """Return the active voxels near any signal. The background needs no fine passes."""
+        brightest = (shells == shells.max()).astype(np.float32)
+        level = self.estimate @ brightest / brightest.sum()
+        found = level > _LEAST_OBJECT * self.problem.n_coils**0.25
+        active = self.problem.active
+        return ndimage.maximum_filter(found, 2 * _MARGIN + 1) & active if found.any() else active
 
     def invert_mean(self, x: int) -> None:
         plane, inside = self.estimate[x], self.problem.active[x]

@@ -42,7 +42,7 @@ def sweep(
     *,
     staggered: bool = False,
 ) -> NDArray[np.float32]:
-    """Write the weighted mean of the filtered patches to `out`, and return their mean rank.
+    """Write the weighted mean of the filtered patches to `out[active]`; return their mean rank.
 
     A slice of `out` is written only after every patch that holds it has been filtered, so the
     source and the filter may read the estimate that they replace. `staggered` takes every other
@@ -80,8 +80,10 @@ def sweep(
             total[bar[:2]] += sums[:, :, z - bar[2].start]
             tally[bar[:2]] += tallies[:, :, z - bar[2].start]
         if z < following:
-            share = active[:, :, z] / np.maximum(tally[..., 0], 1e-30)
-            np.multiply(total, share[..., None].astype(np.float32), out=out[:, :, z])
+            inside = active[:, :, z]
+            share = inside / np.maximum(tally[..., 0], 1e-30)
+            factors = share[..., None].astype(np.float32)
+            np.multiply(total, factors, out=out[:, :, z], where=inside[..., None])
             rank[:, :, z] = tally[..., 1] * share
             total[:], tally[:] = 0, 0
 
