@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import logging
 import os
 import re
@@ -47,6 +49,7 @@ def execute(
     """Run a workflow that ends in a `publish` node for the input `source`."""
     from nccflow.workflows import run_workflow
 
+    atexit.register(gc.freeze)  # Or Python would search all that the libraries hold, as it exits.
     start = time.perf_counter()
     with (
         _working_directory(source, out_dir, work_dir) as folder,

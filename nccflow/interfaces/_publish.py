@@ -18,6 +18,7 @@ from nipype.interfaces.base import (
 
 from nccflow._errors import InputError
 from nccflow._names import beside
+from nccflow._parallel import map_items, resolve_threads
 from nccflow.io import (
     explain_write_errors,
     is_among,
@@ -26,6 +27,8 @@ from nccflow.io import (
     write_blocks,
     write_sidecar,
 )
+
+_FILES_AT_ONCE = 2  # While one is read or written, the other can be compressed.
 
 
 class _PublishInputSpec(BaseInterfaceInputSpec):
@@ -68,31 +71,23 @@ class Publish(SimpleInterface):
             shutil.rmtree(staging, ignore_errors=True)
             staging.mkdir(parents=True)
             try:
-                for source, target in targets.items():
-                    if not is_among(target, self.inputs.reused):
-                        self._stage(source, target, staging / f"{target.name}.part")
+                new = [x for x in targets.items() if not is_among(x[1], self.inputs.reused)]
+                for source, target in new:
+                    self._stage_sidecar(source, staging / target.name)
+                _stage_files(new, staging, resolve_threads(self.inputs.num_threads or None))
                 self._rename(staging, out_dir)
             finally:
                 shutil.rmtree(staging, ignore_errors=True)
         return runtime
 
-    def _stage(self, source: Path, target: Path, staged: Path) -> None:
+    def _stage_sidecar(self, source: Path, staged: Path) -> None:
         if source.suffix not in (".bval", ".bvec") and (sidecar := read_sidecar(source)):
             warnings = list(dict.fromkeys(self.inputs.notes + sidecar.get("Warnings", [])))
             self._results["warnings"] = list(dict.fromkeys(self._results["warnings"] + warnings))
             names = {Path(path).name for path in self._results["out_files"] + self.inputs.protected}
             sources = [x + ".gz" * (f"{x}.gz" in names) for x in sidecar.get("Sources", [])]
             sidecar.update(Sources=sources, Warnings=warnings, Settings=self.inputs.settings)
-            write_sidecar(staged.with_name(target.name), sidecar)
-        stamp = source.stat().st_mtime_ns
-        if not target.is_file() or target.stat().st_mtime_ns != stamp:
-            write_blocks(
-                staged,
-                read_blocks(source),
-                gzip=target.name != source.name,
-                num_threads=self.inputs.num_threads or None,
-            )
-            os.utime(staged, ns=(stamp, stamp))
+            write_sidecar(staged, sidecar)
 
     def _rename(self, staging: Path, out_dir: Path) -> None:
         """Move sidecars first, so that no image is ever without the record of its noise floor."""
@@ -109,6 +104,21 @@ class Publish(SimpleInterface):
         for path, target in moves.items():
             if path.suffix != ".json" or not _is_equal(path, target):
                 path.replace(target)
+
+
+def _stage_files(pairs: list[tuple[Path, Path]], staging: Path, threads: int) -> None:
+    """Write each source whose target is out of date to `staging`, the largest first."""
+    at_once = min(threads, _FILES_AT_ONCE)
+
+    def stage(pair: tuple[Path, Path]) -> None:
+        source, target = pair
+        stamp, staged = source.stat().st_mtime_ns, staging / f"{target.name}.part"
+        if not target.is_file() or target.stat().st_mtime_ns != stamp:
+            gzip = target.name != source.name
+            write_blocks(staged, read_blocks(source), gzip=gzip, num_threads=threads // at_once)
+            os.utime(staged, ns=(stamp, stamp))
+
+    map_items(stage, sorted(pairs, key=lambda pair: -pair[0].stat().st_size), at_once)
 
 
 def _is_equal(path: Path, other: Path) -> bool:

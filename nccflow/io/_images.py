@@ -5,6 +5,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from nccflow._errors import InputError, warn
 from nccflow._names import PathLike
+from nccflow._parallel import map_items
 from nccflow.io._files import reading, write_blocks
 from nccflow.io._frames import is_valid_affine
 
@@ -27,6 +29,7 @@ MAX_VALUES = 2**34
 
 _DEFLATE_RATIO = 1032  # No gzip file holds more bytes than this many times its size.
 _SAME_PLACE = 0.02  # In voxels.
+_CACHE_LINE = 16  # In float32 values.
 _DAMAGE: tuple[Any, ...] = (
     EOFError,
     HeaderDataError,
@@ -198,25 +201,29 @@ def save_image(
     header.set_slope_inter(1, 0)
     if intent is not None:
         header.set_intent(*intent)
-    blocks = chain([header.binaryblock + bytes(4)], _volume_bytes(values, dtype.newbyteorder("=")))
+    volumes = _volume_bytes(values, dtype.newbyteorder("="), num_threads)
+    blocks = chain([header.binaryblock + bytes(4)], volumes)
     write_blocks(path, blocks, gzip=_is_gzip(path), num_threads=num_threads)
 
 
-def _volume_bytes(values: NDArray, dtype: np.dtype) -> Iterator[bytes]:
-    """Yield the volumes in the order of a file.
+def _volume_bytes(values: NDArray, dtype: np.dtype, num_threads: int | None) -> Iterator[Any]:
+    """Yield the bytes of each volume in the order of a file.
 
     Where a voxel's values are neighbours in memory, a cache line's worth of volumes is transposed
-    at once, in slabs that stay in the cache.
+    at once, in slices that stay in the cache.
     """
+
+    def transpose(source: NDArray, target: NDArray, z: int) -> None:
+        target[:, :, z] = source[:, :, z].swapaxes(0, 1).copy().swapaxes(0, 1)
+
     series = values.reshape((*values.shape[:3], -1), order="F")
-    for first in range(0, series.shape[3], 16):
-        group = series[..., first : first + 16]
+    for first in range(0, series.shape[3], _CACHE_LINE):
+        group = series[..., first : first + _CACHE_LINE]
         if not group.flags.f_contiguous:
             source, group = group, np.empty(group.shape, dtype, "F")
-            for y in range(group.shape[1]):
-                group[:, y] = source[:, y]
+            map_items(partial(transpose, source, group), range(group.shape[2]), num_threads)
         for volume in group.T:
-            yield volume.astype(dtype, copy=False).tobytes()
+            yield volume.astype(dtype, copy=False).reshape(-1).view(np.uint8).data
 
 
 def _is_gzip(path: PathLike) -> bool:

@@ -13,6 +13,8 @@ from nccflow._voxels import as_mask
 if TYPE_CHECKING:
     from dipy.core.gradients import GradientTable
 
+_STREAMS = 8  # Volumes that are transposed at once. More would evict each other from the cache.
+
 
 @dataclass(frozen=True)
 class Series:
@@ -57,7 +59,10 @@ class Series:
         values = self.data[region]
         if len(self.volumes) < values.shape[-1]:
             values = values[..., self.volumes]
-        values = np.array(values, np.float32, order="C")
+        source, values = values, np.empty(values.shape, np.float32)
+        step = _STREAMS if source.strides[3] > source.itemsize else source.shape[3]
+        for first in range(0, source.shape[3], step):
+            values[..., first : first + step] = source[..., first : first + step]
         values[~self.measured[region]] = 0
         return values
 
