@@ -9,10 +9,22 @@ from numpy.typing import NDArray
 from nccflow.recon._graph import Graph, local_graph, patch_graph
 from nccflow.recon._problem import Problem, is_small
 
-_ROUNDS = 5  # The first two are local, and give the first weights a fair image to work on.
-_UPDATES = 2
+_ROUNDS = 5  # Each has a graph and a weight of its own.
+_LOCAL_ROUNDS = 2  # The first are local, and give the patches a fair image to be compared on.
+_UPDATES = 2  # Times that the residual is added back at most; more would give back the noise.
 _DISCREPANCY = 0.35  # Below 1, as the fit absorbs noise and the noise level is an upper bound.
-_NONLOCAL, _LOCAL, _FIRST = 1.2, 0.7, 0.2
+
+# λ over `Problem.strength`, for the graph of patches, for plain TV, and for the local rounds, whose
+# image must keep the detail by which patches are matched. These and the weights below are
+# empirical: they were chosen on the scans of the benchmarks.
+_NONLOCAL_WEIGHT, _LOCAL_WEIGHT, _FIRST_WEIGHT = 1.2, 0.7, 0.2
+_COVERAGE_POWER = 0.25  # The more was measured, the more noise the updates give back.
+# The first threshold is this share of the peak, at which aliasing goes in few steps. It falls
+# geometrically to its final value over `_FALLING_ROUNDS`.
+_FIRST_THRESHOLD, _FALLING_ROUNDS = 0.03, 3
+_THRESHOLD_PER_WEIGHT = 2  # This keeps the coupling below the weight of the data.
+_SOLVER_STEPS = 2  # Of conjugate gradients, which start from the last image.
+_WARM_UP = 2  # Iterations in which the Bregman variable builds up, so that the image moves little.
 
 
 class SplitBregman:
@@ -27,7 +39,9 @@ class SplitBregman:
         self._coupling = coupling = weight / threshold
         self._bregman = np.zeros((*graph.roots.shape, 2), np.float32)
         self._solve = problem.solver(
-            coupling * graph.spectrum, partial(graph.laplacian, factor=coupling), iterations=2
+            coupling * graph.spectrum,
+            partial(graph.laplacian, factor=coupling),
+            iterations=_SOLVER_STEPS,
         )
 
     def run(self, image: NDArray, iterations: int, tolerance: float) -> NDArray:
@@ -38,7 +52,7 @@ class SplitBregman:
             delta, normal_delta = self._solve(self.target - normal + self._coupling * pull)
             image = image + delta
             normal += normal_delta
-            if iteration >= 2 and is_small(delta, tolerance):  # b needs two steps to build up.
+            if iteration >= _WARM_UP and is_small(delta, tolerance):
                 break
         return image
 
@@ -56,7 +70,7 @@ def nonlocal_tv(
 ) -> NDArray:
     """Minimise the non-local total variation, on a graph that is re-estimated from the image."""
     graph = partial(patch_graph, patch_size=patch_size, search_size=search_size, n_edges=neighbours)
-    return _bregman(problem, graph, weight, _NONLOCAL, iterations, tolerance, smooth_phase)
+    return _bregman(problem, graph, weight, _NONLOCAL_WEIGHT, iterations, tolerance, smooth_phase)
 
 
 def total_variation(
@@ -70,7 +84,7 @@ def total_variation(
     """Minimise the isotropic total variation."""
     graph = local_graph(problem.shape)
     return _bregman(
-        problem, lambda image: graph, weight, _LOCAL, iterations, tolerance, smooth_phase
+        problem, lambda image: graph, weight, _LOCAL_WEIGHT, iterations, tolerance, smooth_phase
     )
 
 
@@ -84,20 +98,22 @@ def _bregman(
     smooth_phase: bool,
 ) -> NDArray:
     """Settle the graph while the weight falls, then add the residual back to the data (Eq. 32)."""
-    weight *= problem.strength * problem.coverage**0.25  # The outer updates give noise back.
-    threshold = 2 * max(weight, 1)  # This keeps the coupling below that of the data.
+    weight *= problem.strength * problem.coverage**_COVERAGE_POWER
+    threshold = _THRESHOLD_PER_WEIGHT * max(weight, 1)
     count = -(-iterations // _ROUNDS)
     image = problem.first_image()
     for turn in range(_ROUNDS):
         if smooth_phase:
             image = problem.follow_phase(image)
-        excess = max(0.03 * problem.peak, 1) ** max(1 - turn / 3, 0)
-        graph, factor = (
-            (local_graph(image.shape), _FIRST) if turn < 2 else (graph_of(image), default)
-        )
+        excess = max(_FIRST_THRESHOLD * problem.peak, 1) ** max(1 - turn / _FALLING_ROUNDS, 0)
+        if turn < _LOCAL_ROUNDS:
+            graph, factor = local_graph(image.shape), _FIRST_WEIGHT
+        else:
+            graph, factor = graph_of(image), default
         solver = SplitBregman(problem, graph, factor * weight * excess, threshold * excess)
         image = solver.run(image, count, tolerance)
 
+    # The misfit of noise alone: each sample has two real channels of variance 1.
     noise = 2 * len(problem.data) * np.count_nonzero(problem.model.encoding.measured)
     for _ in range(_UPDATES):
         if problem.misfit(image) <= _DISCREPANCY * noise:

@@ -14,13 +14,24 @@ from nccflow.recon._problem import Problem, is_small
 
 ALGORITHMS = ("shrinkage", "reweighted")
 
-# In units of the noise: the final corner, and the final scale of each penalty.
+# The weights and scales here are empirical: they were chosen on the scans of the benchmarks.
+_WEIGHT = 0.68  # The pull on a difference as large as the noise, over `Problem.strength`.
+
+# The last stage, in units of the noise. Below the corner, which sets β, the penalty is quadratic.
+# Beyond its scale T it flattens, so that edges are not smoothed.
 _CORNER = 0.38
 _SCALES = {"l1-thresholded": 6.0, "h1": 2.0, "peyre": 3.0, "erf": 4.0}
-_THRESHOLD = 9.0
+_THRESHOLD = 9.0  # The scale of the other penalties.
 
-_STAGES = 6  # The last two are at the final values.
-_MOMENTUM = 0.85
+# The first stage must take aliasing for noise, so its corner and scale are shares of the peak, and
+# its weight is higher. All three fall geometrically.
+_FIRST_CORNER, _FIRST_SCALE, _FIRST_WEIGHT = 0.05, 0.5, 2
+_STAGES, _FINAL_STAGES = 6, 2  # So many of them are at the final values.
+
+_MOMENTUM = 0.85  # The share of its last step that an iteration repeats.
+_WARM_UP = 2  # Iterations in which the momentum builds up, so that the image moves little.
+_SOLVER_STEPS = 2  # Of conjugate gradients, where the FFT alone does not solve Eq. 22.
+_REWEIGHTED_STEPS = 10  # Of conjugate gradients for each set of weights, as in the paper.
 _BLOCK = 1 << 17  # Patch distances are worked through in blocks that stay in the cache.
 
 
@@ -81,11 +92,11 @@ def continuation(problem: Problem, weight: float, penalty: str, p: float) -> lis
     scale = _SCALES.get(penalty, _THRESHOLD)
     stages = []
     for stage in range(_STAGES):
-        left = max(1 - stage / (_STAGES - 2), 0)
-        phi = Penalty(penalty, scale * max(0.5 * problem.peak / scale, 1) ** left, p)
-        corner = _CORNER * max(0.05 * problem.peak / _CORNER, 1) ** left
-        # Every penalty pulls equally hard on a difference as large as the noise.
-        stages.append(Stage(0.68 * weight * problem.strength * 2**left / phi.beta(1), phi, corner))
+        left = max(1 - stage / (_STAGES - _FINAL_STAGES), 0)
+        phi = Penalty(penalty, scale * max(_FIRST_SCALE * problem.peak / scale, 1) ** left, p)
+        corner = _CORNER * max(_FIRST_CORNER * problem.peak / _CORNER, 1) ** left
+        pull = _WEIGHT * weight * problem.strength * _FIRST_WEIGHT**left
+        stages.append(Stage(pull / phi.beta(1), phi, corner))  # The same for every penalty.
     return stages
 
 
@@ -126,8 +137,8 @@ def nonlocal_shrinkage(
             previous, image = image, next(iterates)
             if callback is not None:
                 callback(partial(cost, image))
-            # Momentum needs a few steps to build up, and the last stages run in full.
-            if iteration >= 2 and not settled and is_small(image - previous, tolerance):
+            # The last stages run in full.
+            if iteration >= _WARM_UP and not settled and is_small(image - previous, tolerance):
                 break
     return problem.with_phase(image)
 
@@ -140,7 +151,7 @@ def split_count(total: int, parts: int) -> list[int]:
 def _shrink(problem: Problem, prior: PatchPrior, stage: Stage, image: NDArray) -> Iterator[NDArray]:
     """Solve Eq. 22 for the change of f; its right side is then minus half the gradient."""
     beta = stage.penalty.beta(stage.corner)
-    solve = problem.solver(prior.spectrum * (stage.weight * beta / 2), iterations=2)
+    solve = problem.solver(prior.spectrum * (stage.weight * beta / 2), iterations=_SOLVER_STEPS)
     normal = problem.normal(image)
     ahead, normal_ahead = image, normal
     while True:
@@ -161,5 +172,5 @@ def _reweight(
     while True:
         frozen = partial(prior.laplacian, weights=list(prior.weights(image, stage)), stage=stage)
         residual = problem.back_projection - problem.normal(image) - frozen(image)
-        image = image + problem.solver(None, frozen, iterations=10)(residual)[0]
+        image = image + problem.solver(None, frozen, iterations=_REWEIGHTED_STEPS)(residual)[0]
         yield image
