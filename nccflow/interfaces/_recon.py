@@ -7,12 +7,12 @@ from nipype.interfaces.base import File, traits
 
 from nccflow._choices import FORMS, PENALTIES
 from nccflow._errors import InputError
-from nccflow._names import MAGNITUDE, PHASE, stem_of
+from nccflow._names import MAGNITUDE, PHASE, RECON_SIGMA, stem_of
 from nccflow.interfaces._base import InputSpec, Interface, SeriesOutputSpec
 from nccflow.interfaces._traits import as_trait, out_file_input, with_options
 from nccflow.io import Grid
 from nccflow.rawdata import FORMATS, KSpace, kind_of, open_kspace
-from nccflow.recon import ALGORITHMS, reconstruct_series, resolve_options
+from nccflow.recon import ALGORITHMS, SENSE, reconstruct_series, resolve_options
 from nccflow.steps import METHOD_OPTIONS, RECON
 
 _PLAIN = ("zero-filled", "Cartesian", 1.0)
@@ -74,6 +74,10 @@ class _ReconOutputSpec(SeriesOutputSpec):
     out_prefix = traits.Str(desc="the stem for the names of later outputs")
 
 
+class _SenseOutputSpec(_ReconOutputSpec):
+    sigma_file = File(exists=True, desc="map of the standard deviation of one real channel")
+
+
 class _Recon(Interface):
     output_spec = _ReconOutputSpec
     _method: str
@@ -116,8 +120,9 @@ class _Recon(Interface):
         image = kspace.to_volumes(result.image)
         image = image[..., 0] if image.shape[3] == 1 else image
         grid = Grid(image.shape[:3], kspace.affine, space_code=1 if kspace.oriented else 2)
-        # Only the plain sum over fully sampled coils leaves the noise Rician.
-        is_raw = (self._method, parameters["Trajectory"], parameters["SampledFraction"]) == _PLAIN
+        # Only SENSE and the plain sum over fully sampled coils leave the noise Rician.
+        used = (self._method, parameters["Trajectory"], parameters["SampledFraction"])
+        is_raw = result.sigma is not None or used == _PLAIN
         self._metadata.update(
             kspace.acquisition, Reconstruction=parameters, OrientationKnown=kspace.oriented
         )
@@ -131,6 +136,14 @@ class _Recon(Interface):
         saved = self._save(MAGNITUDE, np.abs(image), grid, magnitude, port="out_file")
         phase = {"Description": "Phase reconstructed from k-space", "Units": "rad"}
         self._save(PHASE, np.angle(image), grid, phase, port="phase_file")
+        if result.sigma is not None:
+            noise = {
+                "Description": "Standard deviation of one real channel of the reconstruction",
+                "Units": "signal",
+                "MedianNCoils": 1.0,
+            }
+            sigma = kspace.to_volumes(result.sigma[..., None])[..., 0]
+            self._save(RECON_SIGMA, sigma, grid, noise, port="sigma_file")
         if kspace.gtab is not None:
             self._save_gradients(saved, kspace.gtab, grid)
         self._results["out_prefix"] = self._input("out_prefix") or stem_of(path)
@@ -174,6 +187,17 @@ class TVRecon(_Recon):
     _method = "tv"
 
 
+class SenseRecon(_Recon):
+    """Unfold whole Cartesian lines by least squares (Pruessmann et al. 1999).
+
+    The noise stays Gaussian, so the images can be denoised with the sigma map that comes with them.
+    """
+
+    input_spec = _KSpaceInputSpec
+    output_spec = _SenseOutputSpec
+    _method = SENSE
+
+
 class ZeroFilledRecon(_Recon):
     """Combine the coils' images without a prior; fully sampled data stays Rician."""
 
@@ -183,5 +207,12 @@ class ZeroFilledRecon(_Recon):
 
 BY_METHOD = {
     cls._method: cls
-    for cls in (NLTVBregmanRecon, NonLocalShrinkageRecon, TVRecon, GemanYangRecon, ZeroFilledRecon)
+    for cls in (
+        NLTVBregmanRecon,
+        NonLocalShrinkageRecon,
+        TVRecon,
+        GemanYangRecon,
+        SenseRecon,
+        ZeroFilledRecon,
+    )
 }

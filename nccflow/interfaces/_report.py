@@ -14,7 +14,7 @@ from nipype.interfaces.base import (
 from nccflow.interfaces._base import Interface, SeriesInputSpec
 from nccflow.interfaces._recon import _KSpaceInputSpec, _Recon
 from nccflow.interfaces._traits import InputFile
-from nccflow.io import Results, Series, find_gradients, write_text
+from nccflow.io import Results, Series, find_gradients, open_series, write_text
 from nccflow.report import check_gradients, misfit, recon_page, series_page
 
 
@@ -81,7 +81,7 @@ class SeriesReport(_Report):
 
 
 class _ReconReportInputSpec(_KSpaceInputSpec, _ResultsInputSpec):
-    pass
+    series_file = InputFile(desc="the reconstructed series as the denoiser read it, if one did")
 
 
 class ReconReport(_Report, _Recon):
@@ -92,4 +92,6 @@ class ReconReport(_Report, _Recon):
 
     def _run(self) -> None:
         units = self._input("trajectory_units") or "auto"
-        self._write_page(partial(recon_page, self._read(), units), "in")
+        path = self._input("series_file")
+        series = None if path is None else open_series(path, b0_threshold=self.inputs.b0_thres)
+        self._write_page(partial(recon_page, self._read(), units), "in", series)

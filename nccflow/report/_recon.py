@@ -13,7 +13,7 @@ from nccflow.recon import reconstruct_series, sampling_mask, trajectory_points
 from nccflow.report._page import render
 from nccflow.report._series import from_steps
 from nccflow.report._slices import CYCLE, Mosaic, Scale, View, picture, scale_of
-from nccflow.steps import KSPACE_STEPS, RECON_METHODS
+from nccflow.steps import RECON_METHODS, SENSE_STEPS
 
 _PHASE = Scale(-np.pi, np.pi, "phase, in radians", CYCLE)
 _TRAJECTORY_PIXELS = 384
@@ -39,7 +39,7 @@ def recon_page(kspace: KSpace, units: str, results: Results, warnings: Sequence[
     height, width = np.array(pattern.shape) / max(pattern.shape)
     return render(
         "recon.html",
-        **from_steps(KSPACE_STEPS, results),
+        **from_steps(SENSE_STEPS, results),  # A step that did not run adds nothing.
         grid=grid,
         n_volumes=n_volumes,
         warnings=warnings,

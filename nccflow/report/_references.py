@@ -35,6 +35,8 @@ REFERENCES = {
     "Imaging 26:1017-1034.",
     "Mohsin et al. 2015": "Mohsin YQ, Ongie G, Jacob M (2015). Iterative shrinkage algorithm for "
     "patch-smoothness regularized medical image recovery. IEEE Trans Med Imaging 34:2417-2428.",
+    "Pruessmann et al. 1999": "Pruessmann KP, Weiger M, Scheidegger MB, Boesiger P (1999). SENSE: "
+    "sensitivity encoding for fast MRI. Magn Reson Med 42:952-962.",
     "Schilling et al. 2019": "Schilling KG, Yeh FC, Nath V, et al. (2019). A fiber coherence "
     "index for quality control of B-table orientation in diffusion MRI scans. Magn Reson Imaging "
     "58:82-89.",

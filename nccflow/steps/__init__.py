@@ -3,6 +3,8 @@
 The commands are made from these, so a module here imports NumPy only inside its functions.
 """
 
+from dataclasses import replace
+
 from nccflow.steps._csd import CSD
 from nccflow.steps._denoise import DENOISE
 from nccflow.steps._noise import NOISE
@@ -30,6 +32,9 @@ FRONT = (READ, MASKING, NOISE, DENOISE)
 FITS = (TENSOR, SH, CSD)
 SERIES_STEPS = (*FRONT, PREPROC, FITTING, *FITS, WRITE)
 KSPACE_STEPS = (RECON, MASKING, FITTING, TENSOR, WRITE)
+# SENSE supplies and describes the noise, and its images are denoised with the defaults.
+_COMPLEX = (replace(NOISE, options=(), methods=lambda _: ()), replace(DENOISE, options=()))
+SENSE_STEPS = (RECON, MASKING, *_COMPLEX, FITTING, TENSOR, WRITE)
 
 
 def find_task(interface: type) -> tuple[Step, Task]:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from nccflow._choices import FORMS, PENALTIES, TRAJECTORY_UNITS
-from nccflow._names import MAGNITUDE, PHASE
+from nccflow._names import MAGNITUDE, PHASE, RECON_SIGMA
 from nccflow.steps._series import READ
 from nccflow.steps._step import Count, ListOf, Memory, Number, Option, Results, Step, Task
 
@@ -39,6 +39,12 @@ RECON_METHODS = {
         250,
         "Geman-Yang",
         "with a convex edge-preserving prior in half-quadratic form (Husse et al. 2004)",
+    ),
+    "sense": _Method(
+        "SenseRecon",
+        100,
+        "SENSE",
+        "by unregularised SENSE (Pruessmann et al. 1999), which also supplied the map of the noise",
     ),
     "zero-filled": _Method(
         "ZeroFilledRecon", 100, "Zero-filled", "without a prior, with zeros for any missing samples"
@@ -97,7 +103,8 @@ RECON = Step(
         Option(
             "method",
             tuple(RECON_METHODS),
-            "non-local TV, non-local shrinkage, local TV, Geman-Yang, or no prior",
+            "non-local TV, non-local shrinkage, local TV or Geman-Yang; or, without a prior, "
+            "SENSE (best for diffusion EPI) or zero filling",
             "nltv",
         ),
         Option("weight", Number(), "multiple of the weight that the data suggests"),
@@ -130,17 +137,20 @@ RECON = Step(
         Task(method.interface, "recon", "Reconstructing", Memory(pixel=method.bytes_per_pixel))
         for method in RECON_METHODS.values()
     ),
-    outputs=(MAGNITUDE, PHASE),
+    outputs=(MAGNITUDE, PHASE, RECON_SIGMA),
     command="""Reconstruct magnitude and phase images from k-space.
 
     KSPACE is a Siemens (.dat), ISMRMRD (.h5), BART (.cfl), NumPy (.npy, .npz) or complex NIfTI
     file. Single-shot EPI is regridded and its ghost corrected; multiband and multi-shot diffusion
-    data are refused. A regularised image is no longer raw data, so later commands fit it as it is,
-    without denoising. A scanner's file may hold the gradient table; FSL's directions are for the
+    data are refused. A scanner's file may hold the gradient table; FSL's directions are for the
     reconstructed image.
 
-    Cite Gopi et al. (2013), Comput Math Methods Med 2013:985819, for nltv; Mohsin et al. (2015),
-    IEEE Trans Med Imaging 34:2417, for nls; or Husse et al. (2004), Proc ICASSP, for geman-yang.
+    For diffusion EPI, use --method sense --tensor: the images keep their noise model, and are
+    denoised before the fit. A regularised image is no longer raw data, and is fitted as it is.
+
+    Cite Pruessmann et al. (1999), Magn Reson Med 42:952, for sense; Gopi et al. (2013), Comput Math
+    Methods Med 2013:985819, for nltv; Mohsin et al. (2015), IEEE Trans Med Imaging 34:2417, for
+    nls; or Husse et al. (2004), Proc ICASSP, for geman-yang.
     """,
     methods=_describe,
 )

@@ -18,12 +18,14 @@ from nccflow._names import PathLike, stem_of
 from nccflow.interfaces import Publish
 from nccflow.io import Series, find_gradients, open_image, open_series
 from nccflow.rawdata import bart_pair, kind_of
+from nccflow.recon import SENSE
 from nccflow.steps import (
     FITTING,
     KSPACE_STEPS,
     METHOD_OPTIONS,
     NOISE,
     RECON,
+    SENSE_STEPS,
     SERIES_STEPS,
     TENSOR,
     WRITE,
@@ -68,7 +70,8 @@ def init_kspace_file_wf(asked: Options, out_dir: PathLike, *, force: bool = Fals
     kind_of(asked["in_file"])
     asked["options"] = {option.name: asked.get(option.name) for option in METHOD_OPTIONS}
     if asked.get("tensor"):
-        return _publish(init_kspace_dwi_wf, KSPACE_STEPS, asked, out_dir, force, [])
+        steps = SENSE_STEPS if asked.get("method") == SENSE else KSPACE_STEPS
+        return _publish(init_kspace_dwi_wf, steps, asked, out_dir, force, [])
     if unused := differences({}, asked, setting_defaults([FITTING, TENSOR])):
         raise InputError(f"Only the tensor fit uses {unused[0]}; add --tensor, or leave it out.")
     return _publish(init_recon_wf, (RECON, WRITE), asked, out_dir, force, [])

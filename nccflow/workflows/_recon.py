@@ -9,12 +9,14 @@ from nccflow._choices import B0_THRESHOLD
 from nccflow._errors import InputError, check_choice
 from nccflow.interfaces import BY_METHOD, ReconReport
 from nccflow.models.tensor import LIKELIHOOD_FITS
-from nccflow.recon import resolve_options
+from nccflow.recon import SENSE, resolve_options
 from nccflow.steps import RECON, TENSOR, Options, ports_of
+from nccflow.workflows._dwi import init_dwi_wf
 from nccflow.workflows._fits import init_dti_wf
 from nccflow.workflows._nodes import (
     IN,
     OUT,
+    SERIES_OUTPUTS,
     TO_SERIES,
     build,
     collect_files,
@@ -24,7 +26,7 @@ from nccflow.workflows._nodes import (
 )
 
 _INPUTS = ports_of([RECON])
-_IMAGES = ("out_file", "phase_file", "out_bval", "out_bvec")
+_IMAGES = (*SERIES_OUTPUTS, "phase_file")
 
 
 def init_recon_wf(
@@ -64,6 +66,8 @@ def init_recon_wf(
     -------
     out_file, phase_file
         The magnitude and the phase.
+    sigma_file
+        With the method "sense", the map of their noise.
     out_bval, out_bvec
         The gradient table, if there is one.
     out_prefix, report_file, out_files
@@ -75,7 +79,7 @@ def init_recon_wf(
     resolve_options(method, chosen, 2)
     outputs = (*_IMAGES, "out_prefix")
     inputnode = make_ports("inputnode", _INPUTS)
-    outputnode = make_ports("outputnode", (*outputs, "report_file", "out_files"))
+    outputnode = make_ports("outputnode", (*outputs, "sigma_file", "report_file", "out_files"))
     recon = make_node(BY_METHOD[method], asked, **chosen)
 
     workflow = Workflow(name)
@@ -83,6 +87,8 @@ def init_recon_wf(
         (inputnode, recon, same(_INPUTS)),
         (recon, outputnode, same(outputs)),
     ])  # fmt: skip
+    if method == SENSE:
+        workflow.connect(recon, "sigma_file", outputnode, "sigma_file")
     page = _add_report(workflow, inputnode, asked) if report else None
     collect_files(workflow, [(recon, "out_files")], outputnode, page)
     return workflow
@@ -106,9 +112,10 @@ def init_kspace_dwi_wf(
 ) -> Workflow:
     """Build a workflow from undersampled diffusion k-space to tensor maps.
 
-    The reconstruction works on complex data and leaves no noise floor to remove, so the tensors
-    are fitted by least squares, without denoising. The parameters are those of `init_recon_wf`
-    and `init_dti_wf`.
+    With the method "sense", which suits EPI best, the complex images are denoised with their own
+    sigma map. The other methods have a prior of their own, and their images are fitted as they
+    are. Neither leaves a noise floor, so the tensors are fitted by least squares. The parameters
+    are those of `init_recon_wf` and `init_dti_wf`.
 
     Inputs
     ------
@@ -116,8 +123,10 @@ def init_kspace_dwi_wf(
 
     Outputs
     -------
-    out_file, phase_file, out_bval, out_bvec, mask_file
-        The series that was fitted, its phase, its table and its mask.
+    out_file, out_bval, out_bvec, mask_file
+        The series that was fitted, its table and its mask.
+    phase_file, sigma_file
+        As in `init_recon_wf`.
     tensor_file, s0_file, fa_file, md_file, ad_file, rd_file, v1_file, color_fa_file, flags_file
         As in `init_dti_wf`.
     report_file, out_files
@@ -126,28 +135,46 @@ def init_kspace_dwi_wf(
     asked = dict(locals())
     if fit_method in LIKELIHOOD_FITS:
         raise InputError(
-            f"The {fit_method} fit is for raw magnitudes, which a reconstruction is not; "
+            f"The {fit_method} fit is for raw magnitudes, and this route removes their noise; "
             "choose a least-squares fit."
         )
     maps = (*TENSOR.ports, "mask_file")
     inputnode = make_ports("inputnode", (*_INPUTS, "mask_file"))
-    outputnode = make_ports("outputnode", (*_IMAGES, *maps, "report_file", "out_files"))
+    outputnode = make_ports(
+        "outputnode", (*_IMAGES, "sigma_file", *maps, "report_file", "out_files")
+    )
     recon_wf = build(init_recon_wf, asked, report=False)
     recon_wf.get_node("recon").inputs.require_gradients = True
-    dti_wf = build(init_dti_wf, asked)
+    denoises = method == SENSE
+    fit_wf = _init_denoised_fit_wf(asked) if denoises else build(init_dti_wf, asked)
 
     workflow = Workflow(name)
     workflow.connect([
         (inputnode, recon_wf, same(_INPUTS, target=IN)),
-        (inputnode, dti_wf, same(["mask_file"], target=IN)),
-        (recon_wf, dti_wf, [(OUT + a, IN + b) for a, b in TO_SERIES]),
-        (recon_wf, dti_wf, same(["out_prefix"], OUT, IN)),
-        (recon_wf, outputnode, same(_IMAGES, OUT)),
-        (dti_wf, outputnode, same(maps, OUT)),
+        (inputnode, fit_wf, same(["mask_file"], target=IN)),
+        (recon_wf, fit_wf, [(OUT + a, IN + b) for a, b in TO_SERIES]),
+        (recon_wf, fit_wf, same(["out_prefix"], OUT, IN)),
+        (recon_wf, outputnode, same(["phase_file", "sigma_file"], OUT)),
+        (fit_wf if denoises else recon_wf, outputnode, same(SERIES_OUTPUTS, OUT)),
+        (fit_wf, outputnode, same(maps, OUT)),
     ])  # fmt: skip
-    results = [(recon_wf, "out_files"), (dti_wf, "mask_file"), (dti_wf, "out_files")]
+    results = [(recon_wf, "out_files"), (fit_wf, "out_files")]
     page = _add_report(workflow, inputnode, asked) if report else None
+    if denoises:
+        noise = [(OUT + "sigma_file", IN + "sigma"), (OUT + "phase_file", IN + "phase_file")]
+        workflow.connect([(recon_wf, fit_wf, noise)])
+        if page is not None:
+            workflow.connect(fit_wf, "denoise_wf.prepare.out_file", page, "series_file")
+    else:
+        results.insert(1, (fit_wf, "mask_file"))
     collect_files(workflow, [(source, OUT + port) for source, port in results], outputnode, page)
+    return workflow
+
+
+def _init_denoised_fit_wf(options: Options) -> Workflow:
+    """Build the pipeline for images of one combined coil, as far as the tensors."""
+    workflow = build(init_dwi_wf, options, sh=False, report=False)
+    workflow.inputs.inputnode.n_coils = 1.0
     return workflow
 
 

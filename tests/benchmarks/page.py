@@ -16,6 +16,7 @@ TOPICS = {
     "tensor": "Tensors",
     "harmonics": "Harmonics and responses",
     "recon": "Reconstruction",
+    "epi": "Raw EPI",
     "study": "Studies",
 }
 HEAD = """# Benchmarks

@@ -4,7 +4,7 @@ import pytest
 
 from nccflow.cli import main
 from nccflow.metrics import snr
-from nccflow.recon._methods import METHODS
+from nccflow.recon._methods import METHODS, SENSE
 from nccflow.simulate import spiral_directions
 from tests.cli.test_commands import refuse, succeed
 from tests.kspace_files import (
@@ -25,7 +25,7 @@ SPACE = ((24, 20, 1), (48, 40, 2))
 
 def test_the_methods_are_those_of_the_library():
     (flag,) = (p for p in main.commands["recon"].params if p.name == "method")
-    assert set(flag.type.choices) == set(METHODS)
+    assert set(flag.type.choices) == {*METHODS, SENSE}
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -1,0 +1,199 @@
+"""Raw EPI: a real phantom scan, and diffusion scans simulated from a real brain."""
+
+import sys
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+from types import SimpleNamespace
+
+import h5py
+import numpy as np
+from scipy import ndimage
+
+from nccflow import TensorModel
+from nccflow._masking import brain_mask
+from nccflow.rawdata import open_kspace, read_kspace
+from nccflow.recon import reconstruct_series
+from tests.added_noise import AddedNoise, Slab, rms
+from tests.benchmarks.bart_series import ITERATIONS, BartSeries
+from tests.benchmarks.harness import THREADS, real_data, require, run, table, target, timed
+from tests.epi_scans import NAVIGATOR, NOISE, Scanner, Sequence, write_rows
+from tests.kspace_files import diffusion_header, inverse_fourier
+from tests.memory import run_measured
+from tests.scans import load_scan
+from tests.study import load
+
+SLICES = np.s_[:, :, 32:37]
+CASES = [(2, 8, 16), (2, 8, 8), (3, 12, 16), (3, 12, 8)]  # Acceleration, coils, SNR.
+COMMAND = "import sys; from nccflow.cli import main; main(sys.argv[1:], standalone_mode=False)"
+
+
+def brain(part=np.s_[:]):
+    data, gtab, voxel_size = load_scan(real_data(), "32dir")
+    mask = brain_mask(data, gtab, voxel_size=voxel_size)
+    return Slab(data[part], gtab, mask[part], voxel_size, 0.0)
+
+
+def scanner_for(slab, acceleration, coils, snr):
+    """Return a scanner, and the table for its header; the image's axes are L, P and S."""
+    sigma = np.median(slab.data[slab.mask][:, ~slab.gtab.b0s_mask].mean(axis=1)) / snr
+    sequence = Sequence(coils=coils, acceleration=acceleration)
+    scanner = Scanner(slab.data, sigma, sequence, slab.voxel_size, slab.gtab.bvals)
+    return scanner, diffusion_header(slab.gtab.bvals, slab.gtab.bvecs, "repetition")
+
+
+def peer_fit(slab, reference, path, sigma, folder):
+    """Return BART's best prior and weight, and the tensors of its denoised series."""
+
+    def error(series, slices):
+        tissue = reference.tissue[:, :, slices]
+        fa = TensorModel(slab.gtab, "CNLS").fit(np.maximum(series[tissue], 0)).fa
+        return rms(fa - reference.reference.fa[:, :, slices][tissue])
+
+    prior, weight, series = BartSeries(open_kspace(path), sigma, folder).tuned(slab.mask, error)
+    return f"BART {prior} {weight:g}, dwidenoise", reference.fit(series)
+
+
+def command_fit(path, method):
+    """Return the maps that one command makes of a file."""
+    out = path.parent / method
+    run(sys.executable, "-m", "nccflow", "recon", path, out, "--method", method, "--tensor")
+    fa, md, v1 = (load(next(out.glob(f"*param-{x}_dwimap.nii.gz"))) for x in ("fa", "md", "v1"))
+    # The affine's determinant is positive, so FSL's frame has the first axis reversed.
+    return SimpleNamespace(fa=fa, md=md, evecs=(v1 * [-1, 1, 1])[..., None])
+
+
+def bench_fa():
+    """FA from simulated diffusion EPI
+
+    Five slices of `brain_32dir` (128 x 128, b=0 and 32 directions) are scanned again in a
+    simulation that shares no code with nccflow: wire-loop coils with correlated noise, ramp
+    sampling, a drifting delay between odd and even lines, 6/8 partial Fourier, a cubic phase for
+    each shot, three navigators and a gradient-echo calibration scan, written as ISMRMRD. The SNR is
+    that of the weighted volumes without acceleration. Our maps come from
+    `nccflow recon --tensor`. BART gets our corrected and prewhitened lines, its own ESPIRiT maps,
+    and whichever of three priors, at whichever weight, gives the best FA after dwidenoise.
+
+    Errors are RMS differences from the fit to the original scan, in the tissue that every mask
+    holds. That scan has noise of its own, which sets a floor for all methods. The bias is that of
+    FA above 0.45, and the angle is the median error of the first eigenvector there.
+    """
+    require("bart", "dwidenoise")
+    slab, rows, gains = brain(SLICES), [], {}
+    for acceleration, coils, snr in CASES:
+        scanner, gradients = scanner_for(slab, acceleration, coils, snr)
+        reference = AddedNoise(slab, snr)
+        with tempfile.TemporaryDirectory() as folder:
+            path = scanner.write(Path(folder, "scan.h5"), gradients)
+            peer, fit = peer_fit(slab, reference, path, scanner.sigma, folder)
+            fits = {peer: fit} | {name: command_fit(path, name) for name in ("nltv", "sense")}
+        for region in (reference.tissue, reference.white, reference.grey):
+            region &= (fits["nltv"].md > 0) & (fits["sense"].md > 0)
+        scores = {name: reference.score(fit) for name, fit in fits.items()}
+        case = f"{acceleration}-fold, {coils} coils, SNR {snr}"
+        gains[case] = 1 - scores["sense"]["fa"] / scores[peer]["fa"]
+        for name, x in scores.items():
+            ratio = x["fa"] / scores[peer]["fa"]
+            rows.append([case, name, x["fa"], ratio, x["white bias"], x["md"], x["angle"]])
+    table(["scan", "route", "FA error", "over BART's", "FA bias", "MD error", "angle (°)"], rows)
+    for case, gain in gains.items():
+        target(f"sense has 20% less FA error than BART at {case}: {gain:.0%}", gain >= 0.2)
+
+
+def bench_phantom():
+    """A real EPI scan of a phantom
+
+    One 80 x 80 slice from two channels of a Siemens Skyra, with ramp sampling and three
+    navigators, beside a gradient-echo scan of the same slice at the same resolution. The ghost is
+    the mean magnitude where the ghost falls outside the phantom, noise included, over the mean in
+    the phantom. The phantom is round, less a gap of air at its top.
+    """
+    folder = real_data() / "kspace_siemens"
+    scans = {name: read_kspace(folder / name).data for name in ("epi.dat", "epi.h5")}
+    with h5py.File(folder / "epi.h5") as file, tempfile.TemporaryDirectory() as scratch:
+        rows = file["dataset/data"][:]
+        lines = rows[rows["head"]["flags"] & NAVIGATOR == 0]
+        path = write_rows(Path(scratch, "a.h5"), file["dataset/xml"][0].decode(), [lines])
+        scans["epi.h5 without its navigators"] = read_kspace(path).data
+    scans["gre.h5"] = read_kspace(folder / "gre.h5").data[:, 40:120, 40:120]
+    found = {}
+    for name, kspace in scans.items():
+        image = np.linalg.norm(inverse_fourier(kspace[..., 0, 0]), axis=0)
+        inside = ndimage.binary_fill_holes(image > 0.35 * np.percentile(image, 95))
+        ghost = np.roll(inside, 40, axis=1) & ~ndimage.binary_dilation(inside, iterations=2)
+        width, height = np.ptp(np.argwhere(inside), axis=0) + 1
+        found[name] = [float(100 * image[ghost].mean() / image[inside].mean()), width, height]
+    table(["scan", "ghost (%)", "width", "height"], [[name, *x] for name, x in found.items()])
+    worst = max(found[name][0] for name in ("epi.dat", "epi.h5"))
+    target(f"the ghost is at most 10.5% of the phantom: {worst:.1f}%", worst <= 10.5)
+
+
+def write_stack(path, scanner, gradients, copies):
+    """Write a scan whose slices repeat those of `scanner`, which is slow, `copies` times."""
+    rows, n_slices = scanner.rows(), scanner.signal.shape[2]
+    is_noise = rows["head"]["flags"] & NOISE > 0
+
+    def blocks():
+        yield rows[is_noise]
+        for volume, copy in np.ndindex(scanner.signal.shape[3], copies):
+            block = rows[~is_noise & (rows["head"]["idx"]["repetition"] == volume)]
+            block["head"]["idx"]["slice"] += copy * n_slices
+            block["head"]["position"][:, 2] += copy * n_slices * scanner.voxel_size[2]
+            yield block
+
+    return write_rows(path, scanner.header(gradients), blocks())
+
+
+def bench_memory():
+    """A whole series of raw EPI
+
+    The same simulation at twofold acceleration with 16 coils, as 60 slices of 128 x 128 and 33
+    volumes; five slices repeat twelve times. Each command runs in a new process, from the file to
+    its report, and the peak includes Python.
+    """
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        path = write_stack(Path(folder, "scan.h5"), *scanner_for(brain(SLICES), 2, 16, 16), 12)
+        size = path.stat().st_size
+        for flags in ("--method sense", "--method sense --tensor"):
+            out, start = Path(folder, f"out{len(rows)}"), time.perf_counter()
+            peak = run_measured(COMMAND, "recon", path, out, *flags.split(), "--nprocs", THREADS)[1]
+            rows.append([f"`{flags}`", time.perf_counter() - start, peak / 1e9, peak / size])
+    table(["flags", "seconds", "peak GB", f"over the file's {size / 1e9:.2f} GB"], rows)
+    worst = max(row[-1] for row in rows)
+    target(f"the peak is at most twice the raw size: {worst:.2f}", worst <= 2)
+
+
+def bench_speed():
+    """Speed on raw EPI
+
+    Two slices of that series, on the same threads. Our time runs from the file to the images, and
+    includes the EPI corrections. BART starts from the corrected lines, and its time is that of
+    `ecalib` for each slice and `pics` with TV for each image. It takes 30 iterations by default,
+    which suffices here; the other benchmarks give it 100.
+    """
+    require("bart")
+    scanner, gradients = scanner_for(brain(np.s_[:, :, 33:35]), 2, 16, 16)
+    with tempfile.TemporaryDirectory() as folder:
+        path = scanner.write(Path(folder, "scan.h5"), gradients)
+        peer = BartSeries(open_kspace(path), scanner.sigma, folder)
+
+        def theirs(iterations):
+            for position in (0, 1):
+                peer.calibrate(position)
+                peer.pics(position, "TV", 0.05, iterations)
+
+        def ours(method):
+            kspace = open_kspace(path)
+            reconstruct_series(kspace.data, **kspace.arguments, method=method, num_threads=THREADS)
+
+        for position in (0, 1):
+            peer.prepare(position)
+        short, long = (timed(partial(theirs, n), repeats=1)[0] for n in (ITERATIONS, 100))
+        seconds = {x: timed(partial(ours, x), repeats=1)[0] for x in ("sense", "nls", "nltv")}
+    rows = [[method, x, x / short, x / long] for method, x in seconds.items()]
+    table(["method", "seconds", "over BART, 30 iterations", "over BART, 100 iterations"], rows)
+    target(f"sense is no slower than BART's default: {rows[0][2]:.2f}", rows[0][2] <= 1)
+    for method, *_, ratio in rows[1:]:
+        target(f"{method} is no slower than 100 iterations of BART: {ratio:.2f}", ratio <= 1)

@@ -1,0 +1,46 @@
+"""Draw the picture of the page on reconstruction: `python -m tests.docs.epi_picture`."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+from nccflow import NoiseModel, TensorModel, denoise
+from nccflow.io import read_kspace
+from nccflow.recon import reconstruct_series
+from nccflow.simulate import make_phantom
+from tests.epi_scans import Scanner, Sequence
+from tests.kspace_files import inverse_fourier
+
+SIDE, MARGIN, SHOWN = 192, 28, 3
+
+
+def main():
+    phantom = make_phantom((96, 96, 6), shells=((1000, 30),), n_b0=1, texture="brain")
+    scanner = Scanner(phantom.signal, 35, Sequence(), bvals=phantom.gtab.bvals)
+    with tempfile.TemporaryDirectory() as folder:
+        kspace = read_kspace(scanner.write(Path(folder, "scan.h5")))
+    result = reconstruct_series(kspace.data, **kspace.arguments, method="sense")
+    clean = denoise(result.image, NoiseModel(result.sigma, 1), gtab=phantom.gtab)
+    folded = np.linalg.norm(inverse_fourier(kspace.data[..., SHOWN, -1]), axis=0)
+    fit = TensorModel(phantom.gtab).fit(clean[:, :, SHOWN], mask=phantom.mask[:, :, SHOWN])
+    white = 1.1 * clean[:, :, SHOWN, -1].max()
+    tiles = {
+        "Twofold accelerated": 1.4 * folded / white,
+        "SENSE, b = 1000": np.abs(result.image[:, :, SHOWN, -1]) / white,
+        "Denoised": clean[:, :, SHOWN, -1] / white,
+        "Colour FA": 1.4 * fit.color_fa,
+    }
+    picture = Image.new("RGB", (len(tiles) * SIDE, MARGIN + SIDE))
+    font = ImageFont.load_default(15)
+    for column, (title, values) in enumerate(tiles.items()):
+        tile = Image.fromarray(np.uint8(255 * np.clip(values, 0, 1)).swapaxes(0, 1))
+        picture.paste(tile.resize((SIDE, SIDE), Image.NEAREST), (column * SIDE, MARGIN))
+        middle = ((column + 0.5) * SIDE, MARGIN / 2)
+        ImageDraw.Draw(picture).text(middle, title, font=font, anchor="mm")
+    picture.save(Path(__file__).parents[2] / "docs" / "epi.png", optimize=True)
+
+
+if __name__ == "__main__":
+    main()
