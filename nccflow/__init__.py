@@ -10,6 +10,7 @@ from nccflow._errors import DataWarning, InputError
 from nccflow._version import __version__
 
 if TYPE_CHECKING:
+    from nccflow.correction import correct
     from nccflow.denoising import denoise
     from nccflow.io import read_gradients
     from nccflow.models import SphHarmModel, TensorModel
@@ -24,6 +25,7 @@ __all__ = [
     "SphHarmModel",
     "TensorModel",
     "__version__",
+    "correct",
     "denoise",
     "estimate_noise",
     "read_gradients",
@@ -34,6 +36,7 @@ _HOMES = {
     "NoiseModel": "ncc",
     "SphHarmModel": "models",
     "TensorModel": "models",
+    "correct": "correction",
     "denoise": "denoising",
     "estimate_noise": "noise",
     "read_gradients": "io",

@@ -18,6 +18,9 @@ TENSOR_METHODS = {
     "PML": "penalised maximum likelihood under the non-central chi distribution",
 }
 
+# As in BIDS. A question mark says that the axis is known, but not the direction along it.
+PHASE_ENCODINGS = ("i", "i-", "j", "j-", "k", "k-", "i?", "j?", "k?")
+
 HIGHEST_ORDER = 16
 SH_BASES = {"descoteaux": "voxel", "mrtrix": "world"}  # Each with its frame.
 

@@ -29,10 +29,15 @@ def shells(gtab: GradientTable) -> dict[int, NDArray[np.intp]]:
     """
     found = {0: np.flatnonzero(gtab.b0s_mask)} if gtab.b0s_mask.any() else {}
     weighted = np.flatnonzero(usable_volumes(gtab) & ~gtab.b0s_mask)
-    if weighted.size:
-        for volumes in _split(weighted[np.argsort(gtab.bvals[weighted])], gtab.bvals):
-            found[_nominal(gtab.bvals[volumes].mean())] = np.sort(volumes)
+    for volumes in group_bvals(weighted, gtab.bvals):
+        found[_nominal(gtab.bvals[volumes].mean())] = volumes
     return found
+
+
+def group_bvals(volumes: NDArray[np.intp], bvals: NDArray) -> list[NDArray[np.intp]]:
+    """Part weighted `volumes` into shells, lowest first."""
+    ordered = volumes[np.argsort(bvals[volumes])]
+    return [np.sort(shell) for shell in _split(ordered, bvals)] if ordered.size else []
 
 
 def count_directions(bvecs: ArrayLike) -> int:

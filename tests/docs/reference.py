@@ -17,6 +17,7 @@ PACKAGES = (
     "",
     ".denoising",
     ".models",
+    ".correction",
     ".recon",
     ".ncc",
     ".io",

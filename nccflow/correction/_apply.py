@@ -1,0 +1,141 @@
+"""From runs and their alignment to one corrected series, with its table and its confounds."""
+
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nccflow._errors import InputError
+from nccflow._parallel import resolve_threads, serial_blas
+from nccflow.correction._alignment import Alignment, Volumes
+from nccflow.correction._resample import carry_sigma, resample
+from nccflow.correction._runs import Run, with_readout_times
+from nccflow.correction._warps import eddy_terms, transform
+
+if TYPE_CHECKING:
+    from dipy.core.gradients import GradientTable
+
+_HEAD_RADIUS = 50.0  # In mm, as framewise displacement is defined (Power et al. 2012).
+_SAME_GRID = 0.01  # In voxels, at the corners.
+_SAMPLE = 2000  # Points of the brain, over which a displacement is averaged.
+
+
+@dataclass(frozen=True, eq=False)
+class Corrected:
+    """What `correct` returns. Images are on the input's grid, where the first b=0 image lay."""
+
+    data: NDArray[np.float32]
+    """The corrected series."""
+    gtab: "GradientTable"
+    """Its table, with each direction rotated as its volume was."""
+    motion: NDArray[np.float64]
+    """(volumes, 6), in the axes of the affine's millimetres: how far the brain's centre had moved
+    in mm, and the rotation vector about it in radians."""
+    outliers: NDArray[np.bool_]
+    """(volumes, slices): the acquired slices that had lost signal, and were replaced."""
+    field: NDArray[np.float32] | None
+    """The susceptibility field in Hz, if there was one."""
+    mask: NDArray[np.bool_]
+    """The brain, without what too few volumes covered."""
+    sigma: NDArray[np.float32] | None
+    """The sigma of the raw data, moved and scaled like the data, if the noise was given."""
+    confounds: dict[str, NDArray]
+    """The columns of the confounds table, with one value for each volume."""
+    steps: tuple[str, ...]
+    """What ran, out of "motion", "eddy", "slices", "gain", "field" and "unring"."""
+
+    __module__ = "nccflow.correction"
+
+
+def apply_alignment(
+    runs: Sequence[Run],
+    alignment: Alignment,
+    *,
+    sigmas: Sequence[NDArray | float] | None = None,
+    unring: bool = False,
+    masked: bool = False,
+    num_threads: int | None = None,
+) -> Corrected:
+    """Resample `runs` once, to one series. If `masked`, it is zero outside the result's mask."""
+    threads = resolve_threads(num_threads)
+    if [len(run) for run in runs] != list(alignment.counts) or runs[
+        0
+    ].shape != alignment.brain.shape:
+        raise InputError("The alignment belongs to other runs; estimate it from these.")
+    volumes = Volumes(with_readout_times(runs), alignment)
+    with serial_blas():
+        data, mask = resample(volumes, unring=unring, masked=masked, threads=threads)
+        sigma = None if sigmas is None else carry_sigma(volumes, sigmas)
+    ran = {
+        "motion": True,
+        "eddy": alignment.eddy.any(),
+        "slices": True,
+        "gain": True,
+        "field": alignment.field is not None,
+        "unring": unring,
+    }
+    return Corrected(
+        data,
+        _joined_table(runs, volumes.directions() @ runs[0].axes),
+        alignment.motion(),
+        alignment.lost.copy(),
+        alignment.field,
+        mask,
+        sigma,
+        _confounds(volumes),
+        tuple(name for name in ran if ran[name]),
+    )
+
+
+def join_runs(runs: Sequence[Run]) -> tuple[NDArray[np.float32], "GradientTable"]:
+    """Return runs on one grid end to end, and their table. Nothing is moved."""
+    first = runs[0]
+    corners = np.indices((2, 2, 2)).reshape(3, -1) * np.array(first.shape)[:, None]
+    for number, run in enumerate(runs, 1):
+        moved = transform(np.linalg.inv(first.affine) @ run.affine, corners) - corners
+        if run.shape != first.shape or np.abs(moved).max() > _SAME_GRID:
+            raise InputError(
+                f"Run {number} lies on another grid than the first; add --correct, which brings "
+                "the runs to one grid."
+            )
+    data = np.empty((*first.shape, sum(map(len, runs))), np.float32, order="F")
+    np.concatenate([run.data for run in runs], axis=3, out=data)
+    return data, _joined_table(runs, np.concatenate([run.bvecs for run in runs]))
+
+
+def _joined_table(runs: Sequence[Run], bvecs: NDArray) -> "GradientTable":
+    """Return the first run's kind of table. DIPY's factory would refuse a trace image."""
+    from dipy.core.gradients import gradient_table
+
+    bvals = np.concatenate([run.bvals if run.gtab is None else run.gtab.bvals for run in runs])
+    tables = [run.gtab for run in runs if run.gtab is not None]
+    table = copy(tables[0]) if tables else gradient_table(bvals, bvecs=bvecs)
+    for derived in ("qvals", "gradient_strength"):
+        vars(table).pop(derived, None)
+    table.gradients, table.bvals, table.bvecs = bvals[:, None] * bvecs, bvals, bvecs
+    table.b0s_mask = np.concatenate([run.bvals == 0 for run in runs])
+    return table
+
+
+def _confounds(volumes: Volumes) -> dict[str, NDArray]:
+    alignment = volumes.alignment
+    motion = alignment.motion()
+    names = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
+    framewise = np.abs(np.diff(motion, axis=0)) @ np.repeat([1, _HEAD_RADIUS], 3)
+    brain = np.argwhere(alignment.brain)
+    world = transform(alignment.affine, brain[:: len(brain) // _SAMPLE + 1].T)
+    offsets = (world - alignment.centre[:, None]) / alignment.radius
+    terms = [np.array(eddy_terms(*run.axes.T @ offsets)) for run in volumes.runs]
+    eddy = [
+        np.mean((x @ terms[k]) ** 2) for x, k in zip(alignment.eddy, volumes.owner, strict=True)
+    ]
+    return {
+        **dict(zip(names, motion.T, strict=True)),
+        "framewise_displacement": np.r_[np.nan, framewise],
+        "eddy_displacement": np.sqrt(eddy),
+        "replaced_slices": alignment.lost.sum(axis=1),
+        "gain": alignment.gains.copy(),
+    }

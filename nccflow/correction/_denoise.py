@@ -1,0 +1,178 @@
+"""Denoise a head that moved, without interpolating its measurements.
+
+Misaligned volumes raise the rank of every patch, so less noise is removed. Here each voxel of a
+patch takes, from each volume, the measurement nearest to where its tissue lay. What the rest of
+the distance changes is read off the shell's mean image, taken out, and put back afterwards. So
+each value keeps the noise of one measurement.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import ndimage
+
+from nccflow._parallel import map_items, resolve_threads, serial_blas
+from nccflow.correction._alignment import Alignment, Volumes
+from nccflow.correction._groups import LEAST_VOLUMES, make_groups
+from nccflow.correction._repair import Repaired
+from nccflow.correction._runs import Run
+from nccflow.correction._splines import Sharp
+from nccflow.denoising import Denoised, denoise_with_diagnostics
+from nccflow.ncc import NoiseModel
+from nccflow.noise import as_series, rounding_step
+
+_RIM = 1  # Voxels around the mask that are denoised too, since the resampling draws on them.
+_MARGIN = 2  # Voxels around those, which the denoiser reads as their neighbours.
+_F = np.float32
+
+
+class _Taken(NamedTuple):
+    """Where one volume's gathered values came from, and what was added to them."""
+
+    sources: NDArray[np.int32]
+    added: NDArray[np.float32]
+
+
+@dataclass(frozen=True, eq=False)
+class _Scattered(Denoised):
+    """`image` is on the acquired grid. The checks are made where the volumes were gathered."""
+
+    gathered: Denoised = field(repr=False)
+
+    def residual(self, *, num_threads: int | None = None) -> NDArray[np.float32]:
+        return self.gathered.residual(num_threads=num_threads)
+
+    def snr(self, gtab: Any, mask: ArrayLike | None = None) -> dict[int, float]:
+        return self.gathered.snr(gtab, mask)
+
+
+def denoise_aligned(
+    run: Run,
+    alignment: Alignment,
+    number: int,
+    noise: NoiseModel,
+    *,
+    mask: ArrayLike | None = None,
+    num_threads: int | None = None,
+    **options: Any,
+) -> Denoised:
+    """Denoise the raw run `number` of an alignment, and return it on the grid of its acquisition.
+
+    Values outside the moving `mask` stay as they were measured. `options` are those of `denoise`.
+    """
+    threads, brain = resolve_threads(num_threads), run.brain(mask)
+    options = {"gtab": run.gtab, "voxel_size": run.voxel_size, **options}
+    volumes = Volumes([run], alignment.within(number, run, brain))
+    inside = ndimage.binary_dilation(brain, iterations=_RIM)
+    with serial_blas():
+        gathering = _Gathering(volumes, inside, threads)
+        if options.get("phase") is not None:
+            options["phase"] = gathering.take(np.asarray(options["phase"]))
+        found = denoise_with_diagnostics(
+            gathering.data, noise, mask=inside, num_threads=threads, **options
+        )
+        image = gathering.scatter(found.image)
+    parameters = {**found.parameters, "PatchesFollowMotion": True}
+    return _Scattered(image, found.noise, found.rank, parameters, found._problem, found)
+
+
+class _Gathering:
+    """The values of a run that lie nearest to the voxels in and around `inside`."""
+
+    def __init__(self, volumes: Volumes, inside: NDArray[np.bool_], threads: int) -> None:
+        self.volumes, self.run, self.threads = volumes, volumes.runs[0], threads
+        self.inside, self.region = inside, ndimage.binary_dilation(inside, iterations=_MARGIN)
+        self.points = np.array(np.nonzero(self.region), _F)
+        self.repaired = Repaired(volumes, threads)
+        self.step = rounding_step(as_series(self.run.data, self.run.gtab, None, None))
+        self.data = np.array(self.run.data, _F, order="F")
+        self.taken: dict[int, _Taken] = {}
+        for members in make_groups(volumes.measured(), volumes.bvals):
+            self._gather(members)
+
+    def _gather(self, members: NDArray[np.intp]) -> None:
+        volumes, levels = self.volumes, self.volumes.alignment.levels.astype(_F)
+        mean = self._mean(members) if len(members) >= LEAST_VOLUMES else None
+        if mean is not None:
+            smooth, here = Sharp(mean), mean[self.region]
+
+        def gather(volume: int) -> None:
+            warp = volumes.warp(volume)
+            at, stretch = warp.locate(self.points, None)
+            nearest = np.clip(np.rint(at), 0, np.array(self.run.shape, _F)[:, None] - 1)
+            sources = np.ravel_multi_index(tuple(nearest.astype(np.intp)), self.run.shape)
+            values = self.repaired(volume).ravel()[sources]
+            added = np.zeros_like(values)
+            if mean is not None:
+                there = self.points + np.linalg.inv(warp.matrix)[:3, :3].astype(_F) @ (nearest - at)
+                added = (here - smooth(there)) * (levels[volume] / stretch)
+                added = np.clip(added, -_F(0.5) * np.abs(values), np.abs(values))
+                if self.step:  # The denoiser must still see how the scanner rounded.
+                    added = np.rint(added / _F(self.step)) * _F(self.step)
+            self.data[..., volume][self.region] = values + added
+            self.taken[volume] = _Taken(sources.astype(np.int32), added)
+
+        map_items(gather, members, self.threads)
+
+    def _mean(self, members: NDArray[np.intp]) -> NDArray[np.float32]:
+        volumes, (total, count) = self.volumes, np.zeros((2, self.points.shape[1]), _F)
+
+        def sample(volume: int) -> tuple[NDArray, NDArray]:
+            found = volumes.read(volume, Sharp(self.repaired(volume)), self.points, None)
+            weights = found.covered + _F(1e-3)
+            return weights * found.values / _F(volumes.alignment.levels[volume]), weights
+
+        for first in range(0, len(members), 8):
+            for values, weights in map_items(sample, members[first : first + 8], self.threads):
+                total += values
+                count += weights
+        mean = volumes.values(members[0]) / _F(volumes.alignment.levels[members[0]])
+        mean[self.region] = total / count
+        return mean
+
+    def take(self, series: NDArray) -> NDArray:
+        """Return another series of the run, such as its phase, gathered alike."""
+        if series.shape != self.data.shape:
+            return series  # The denoiser refuses it.
+        out = series.copy()
+        for volume, taken in self.taken.items():
+            out[..., volume][self.region] = series[..., volume].ravel()[taken.sources]
+        return out
+
+    def scatter(self, estimate: NDArray) -> NDArray[np.float32]:
+        """Return the run with each measurement in the head replaced by its `estimate`."""
+        out, wanted = np.empty_like(self.data), self.inside[self.region]
+
+        def put(volume: int) -> None:
+            image = self.volumes.values(volume)
+            if volume in self.taken:
+                sources, added = (x[wanted] for x in self.taken[volume])
+                found = estimate[..., volume][self.inside]
+                warp = self.volumes.warp(volume)
+                covered = warp.covers(warp.locate(self.points[:, wanted], None)[0])
+                values = np.maximum(found - added, _F(0.5) * found)
+                done = np.zeros(image.shape, bool)
+                image.ravel()[sources[covered]], done.ravel()[sources[covered]] = (
+                    values[covered],
+                    True,
+                )
+                _fill_gaps(image, done)
+            out[..., volume] = image
+
+        map_items(put, range(len(self.run)), self.threads)
+        return out
+
+
+def _fill_gaps(image: NDArray, done: NDArray[np.bool_]) -> None:
+    """Under a rotation a few voxels are nearest to none. They take the mean of two neighbours."""
+    total, count = np.zeros(image.shape, _F), np.zeros(image.shape, np.int8)
+    for axis in range(3):
+        values, sums = np.moveaxis(image, axis, 0), np.moveaxis(total, axis, 0)
+        known, counts = np.moveaxis(done, axis, 0), np.moveaxis(count, axis, 0)
+        gaps = np.nonzero(known[:-2] & known[2:] & ~known[1:-1])
+        sums[1:-1][gaps] += values[:-2][gaps] + values[2:][gaps]
+        counts[1:-1][gaps] += 2
+    gaps = np.nonzero(count)
+    image[gaps] = total[gaps] / count[gaps]

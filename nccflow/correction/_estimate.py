@@ -1,0 +1,281 @@
+"""Estimate the alignment of runs: each group in itself, and then the groups on each other."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import ndimage
+
+from nccflow._errors import InputError, warn
+from nccflow._parallel import map_items, resolve_threads, serial_blas
+from nccflow._words import listed
+from nccflow.correction._alignment import Alignment, Sample, Volumes
+from nccflow.correction._gains import gains_over_time
+from nccflow.correction._groups import LEAST_VOLUMES, make_groups
+from nccflow.correction._levels import make_level, spacings
+from nccflow.correction._register import Group
+from nccflow.correction._runs import PARALLEL, USUAL_READOUT, Run, with_readout_times
+from nccflow.correction._slices import find_lost
+from nccflow.correction._splines import Blurred, linear
+from nccflow.correction._ties import LEAST_LIKENESS, Match, Tie
+from nccflow.correction._warps import grid_points
+
+SAME_HEAD = (
+    0.45  # The detail of b=0 images correlates by 0.7 or more in one head, under 0.3 in two.
+)
+_SAME_SHELL = 0.2  # A difference in log b.
+_EMPTY = 0.2  # Of the typical volume of its shell. A darker one has lost all its slices.
+_SURROUNDINGS = 0.2  # Of the brain's radius: so much around it is kept in a group's mean.
+_ROUGH_VOLUMES = 4  # Their mean is enough to bring a group near the others.
+_STRAY = 0.35  # A volume this much as like the others as they are like each other is not aligned.
+_MASK_LEVEL = 0.4  # A little under a half, so that moving a mask does not wear it away.
+_MANY_LOST = 0.1  # Of a run's slices.
+_F = np.float32
+
+
+def estimate_alignment(
+    runs: Sequence[Run],
+    *,
+    mask: ArrayLike | None = None,
+    field: ArrayLike | None = None,
+    num_threads: int | None = None,
+) -> Alignment:
+    """Return the motion, eddy currents, gains and lost slices of `runs`, under a known `field`.
+
+    `mask` is the brain in the first run as it was acquired, and `field` is in Hz on that grid.
+    """
+    threads, runs = resolve_threads(num_threads), with_readout_times(runs)
+    hertz = None if field is None else _checked_field(np.asarray(field), runs)
+    brain = runs[0].brain(mask)
+    _note_limits(runs, hertz is not None)
+    with serial_blas():
+        if hertz is not None:
+            brain = _undistorted(brain, runs[0], hertz)
+        estimation = _Estimation(runs, brain, hertz, threads)
+        for number in range(len(runs)):
+            estimation.add_run(number)
+    return estimation.alignment
+
+
+def _checked_field(field: NDArray, runs: Sequence[Run]) -> NDArray[np.float32]:
+    if (
+        field.shape != runs[0].shape
+        or field.dtype.kind not in "fiu"
+        or not np.isfinite(field).all()
+    ):
+        raise InputError(
+            f"The field must be a map of finite numbers of shape {runs[0].shape}; give it in Hz, "
+            "on the grid of the series."
+        )
+    if not all(run.sign for run in runs):
+        raise InputError(
+            "The field needs the phase-encoding direction of every run, with its sign; add "
+            "PhaseEncodingDirection to the sidecars, or give --pe-dir."
+        )
+    return np.ascontiguousarray(field, _F)
+
+
+def _note_limits(runs: Sequence[Run], has_field: bool) -> None:
+    for number, run in enumerate(runs, 1):
+        name = f"run {number}" if len(runs) > 1 else "the series"
+        if run.axis is None and run.bvals.any():
+            warn(
+                f"The phase-encoding axis of {name} is not known, so its motion was corrected but "
+                "not its eddy currents; add PhaseEncodingDirection to its sidecar, or give "
+                "--pe-dir."
+            )
+        if 0 < np.count_nonzero(run.bvals) < LEAST_VOLUMES:
+            warn(
+                f"With fewer than {LEAST_VOLUMES} weighted volumes, {name} has too few to predict "
+                "from, so its motion is approximate and its eddy currents were not corrected."
+            )
+    if runs[0].bvals.all():
+        warn("There is no b=0 image, so the result lies where the lowest shell's first volume lay.")
+    signed = [run.encoding for run in runs if run.sign]
+    if not has_field and any(x @ signed[0] < PARALLEL for x in signed):
+        warn(
+            "The runs differ in phase encoding and there is no field, so their distortions differ "
+            "and blur the maps; give images with opposite phase encoding, or keep the runs apart."
+        )
+
+
+def _undistorted(mask: NDArray[np.bool_], run: Run, field: NDArray) -> NDArray[np.bool_]:
+    at = grid_points(run.shape)
+    at[run.axis] += _F(run.sign * (run.readout_time or USUAL_READOUT)) * field.ravel()
+    return linear(mask, at).reshape(run.shape) > _MASK_LEVEL
+
+
+class _Estimation:
+    def __init__(
+        self, runs: Sequence[Run], brain: NDArray[np.bool_], field: NDArray | None, threads: int
+    ) -> None:
+        self.threads, self.alignment = threads, Alignment.still(runs, brain, field)
+        self.volumes, size = Volumes(runs, self.alignment), runs[0].voxel_size
+        self.spacings = spacings(brain, size)
+        self.levels = [make_level(brain, size, x, self.volumes.field) for x in self.spacings]
+        self.tie = Tie(brain, runs[0].affine, self.spacings)
+        reach = np.ceil(_SURROUNDINGS * self.alignment.radius / size).astype(int)
+        self.around = ndimage.maximum_filter(brain, 2 * reach + 1)
+        self.means: dict[float, NDArray[np.float32]] = {}
+        """The mean image of each shell that is in place, by its b-value."""
+
+    def add_run(self, number: int) -> None:
+        volumes, alignment = self.volumes, self.alignment
+        own, measured = np.flatnonzero(volumes.owner == number), volumes.measured(number)
+        groups, ratio = make_groups(measured, volumes.bvals), None
+        placed = measured[:0]
+        new: list[tuple[float, NDArray]] = []
+        for members in groups:
+            self._start_from(placed, members)
+            volumes.held = dict(
+                zip(members, map_items(volumes.values, members, self.threads), strict=True)
+            )
+            b = float(volumes.bvals[members].mean())
+            target, is_alike = self._target(b)
+            likeness = self._settle(members, target)
+            mean = self._mean(members, self.around)
+            if target is not None and is_alike and not placed.size:
+                self._check_head(number, likeness, b)
+                ratio = members, _ratio(mean, target, alignment.brain)
+            elif target is not None and likeness <= LEAST_LIKENESS:
+                warn(
+                    f"The volumes at b={b:.0f} share no fine detail with the others, so they were "
+                    "aligned to them by their outline, which may be a millimetre or two off."
+                )
+            if not is_alike:
+                self.means[b], new = mean, [*new, (b, members)]
+            placed = np.sort(np.r_[placed, members])
+        volumes.held = {}
+        self._start_from(placed, np.setdiff1d(own, placed))
+        sound = measured[~alignment.lost[measured, : volumes.runs[number].n_slices].all(axis=1)]
+        found = gains_over_time(
+            alignment.levels[sound], volumes.bvals[sound], volumes.directions()[sound], sound
+        )
+        alignment.gains[own] = np.interp(own, sound, found) if sound.size else 1
+        if ratio is not None:
+            alignment.gains[own] *= ratio[1] / alignment.gains[ratio[0]].mean()
+        elif number:
+            warn(
+                f"Run {number + 1} shares no shell with the runs before it, so its gain is "
+                "not matched."
+            )
+        for b, members in new:
+            self.means[b] /= alignment.gains[members].mean()
+        if (
+            share := alignment.lost[own].sum() / (len(own) * volumes.runs[number].n_slices)
+        ) > _MANY_LOST:
+            warn(
+                f"{share:.0%} of the slices had lost their signal and were replaced by "
+                "predictions; look at the series, and consider leaving it out of the study."
+            )
+
+    def _start_from(self, placed: NDArray[np.intp], members: NDArray[np.intp]) -> None:
+        """Give each of `members` the pose of the last volume before it that is in place."""
+        if placed.size:
+            before = placed[np.maximum(np.searchsorted(placed, members) - 1, 0)]
+            self.alignment.poses[members] = self.alignment.poses[before]
+
+    def _target(self, b: float) -> tuple[NDArray | None, bool]:
+        """Return the image to lay a shell on, and whether that is of the same shell."""
+        for other, mean in self.means.items():
+            if abs(other - b) <= _SAME_SHELL * b:
+                return mean, True
+        return (self.means[min(self.means)] if self.means else None), False
+
+    def _settle(self, members: NDArray[np.intp], target: NDArray | None) -> float:
+        """Align a group, and return how like the `target` its mean then is."""
+        group, poses = Group(self.volumes, members, self.threads), self.alignment.poses
+        eddy = min(group.bvals) > 0 and group.run.axis is not None and len(members) >= LEAST_VOLUMES
+        self._mark_empty(members)
+
+        def anchor(*, near: bool) -> float:
+            if target is None:
+                match = Match(np.linalg.inv(poses[members[0]]), 1.0)
+            elif near:
+                mean = self._mean(members, self.alignment.brain)
+                match = self.tie.finely(mean, target, group.shear() if eddy else None)
+            else:
+                few = members[:: -(-len(members) // _ROUGH_VOLUMES)]
+                match = self.tie(self._mean(few, np.ones_like(self.around)), target)
+            poses[members] = poses[members] @ match.pose
+            self.alignment.eddy[members, :3] += match.eddy
+            return match.likeness
+
+        group.enter(self.levels[0], self.spacings[0])
+        if len(members) == 1:
+            likeness = anchor(near=False)
+            group.compare(refit=False)
+        else:
+            group.refine(25, eddy=False, directional=False)
+            group.refine(4, eddy=eddy)
+            anchor(near=False)
+            group.enter(self.levels[1], self.spacings[1])
+            group.refine(5, eddy=eddy, detail=True)
+            self._check_strays(members, group.likeness())
+            group.enter(self.levels[2], self.spacings[2])
+            find_lost(group, group.compare(refit=True))
+            group.refine(3, eddy=eddy, detail=True)
+            find_lost(group, group.compare(refit=False))
+            likeness = anchor(near=True)
+        self.alignment.levels[members] = group.scales
+        return likeness
+
+    def _mark_empty(self, members: NDArray[np.intp]) -> None:
+        sums = np.array([self.volumes.values(v)[::2, ::2, ::2].sum() for v in members])
+        bvals = self.volumes.bvals[members]
+        for volume, total, b in zip(members, sums, bvals, strict=True):
+            if (
+                total <= _EMPTY * np.median(sums[bvals >= (1 - _SAME_SHELL) * b])
+                and len(members) > 1
+            ):
+                self.volumes.lost(volume)[:] = True
+
+    def _check_strays(self, members: NDArray[np.intp], likeness: NDArray) -> None:
+        typical, empty = np.median(likeness), [self.volumes.lost(v).all() for v in members]
+        strays = members[(likeness < _STRAY * typical) & ~np.array(empty)]
+        if typical < LEAST_LIKENESS / 2:
+            warn(
+                f"The volumes at b={self.volumes.bvals[members].mean():.0f} have too little in "
+                "common to be aligned reliably; check them in the corrected series."
+            )
+        elif strays.size:
+            warn(
+                f"Volume{'s' * (len(strays) > 1)} {listed(map(str, strays))} (counted from 0) did "
+                "not come to match the others, so the correction may have failed there; check "
+                "the corrected series, and remove what is spoilt."
+            )
+
+    def _check_head(self, number: int, likeness: float, b: float) -> None:
+        target = self._target(b)[0]
+        assert target is not None
+        if likeness >= SAME_HEAD:
+            return
+        if self.tie.has_detail(target):
+            raise InputError(
+                f"Run {number + 1} does not match the first run after alignment (their details "
+                f"correlate by {likeness:.2f}); check that both are of one head, and that their "
+                "phase-encoding directions are right."
+            )
+        warn(f"Run {number + 1} was aligned by its outline alone; check the corrected series.")
+
+    def _mean(self, members: NDArray, where: NDArray[np.bool_]) -> NDArray[np.float32]:
+        """Return the mean of aligned volumes, with NaN where most of them are not known."""
+        volumes, points = self.volumes, np.array(np.nonzero(where), _F)
+        offsets = None if volumes.field is None else volumes.field.maps[:, where]
+        total, count = np.zeros((2, points.shape[1]), _F)
+
+        def sample(volume: int) -> Sample:
+            return volumes.read(volume, Blurred(volumes.values(volume)), points, offsets)
+
+        for first in range(0, len(members), 8):
+            for found in map_items(sample, members[first : first + 8], self.threads):
+                total += found.values * found.sound
+                count += found.sound
+        mean = np.full(where.shape, np.nan, _F)
+        mean[where] = np.where(count >= len(members) / 2, total / np.maximum(count, 1), np.nan)
+        return mean
+
+
+def _ratio(image: NDArray, target: NDArray, brain: NDArray[np.bool_]) -> float:
+    both = brain & (image > 0) & (target > 0)
+    return float(np.median(image[both] / target[both])) if both.any() else 1.0
