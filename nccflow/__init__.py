@@ -12,6 +12,7 @@ from nccflow._version import __version__
 if TYPE_CHECKING:
     from nccflow.correction import correct
     from nccflow.denoising import denoise
+    from nccflow.inspection import inspect_series
     from nccflow.io import read_gradients
     from nccflow.models import SphHarmModel, TensorModel
     from nccflow.ncc import NoiseModel
@@ -28,6 +29,7 @@ __all__ = [
     "correct",
     "denoise",
     "estimate_noise",
+    "inspect_series",
     "read_gradients",
     "reconstruct",
 ]
@@ -39,6 +41,7 @@ _HOMES = {
     "correct": "correction",
     "denoise": "denoising",
     "estimate_noise": "noise",
+    "inspect_series": "inspection",
     "read_gradients": "io",
     "reconstruct": "recon",
 }

@@ -2,15 +2,31 @@
 
 from __future__ import annotations
 
+import copy
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from nccflow._errors import InputError
+
 if TYPE_CHECKING:
     from dipy.core.gradients import GradientTable
 
 _SAME_AXIS = np.cos(np.radians(3.0))  # Motion correction turns repeats of a direction a little.
+
+
+def check_table(gtab: object, n_volumes: int) -> None:
+    """Refuse `gtab` unless it is the table of a series of this length."""
+    if not hasattr(gtab, "bvals"):
+        raise InputError(
+            f"gtab must be a DIPY GradientTable, not {type(gtab).__name__}; use read_gradients."
+        )
+    if len(gtab.bvals) != n_volumes:
+        raise InputError(
+            f"The gradient table has {len(gtab.bvals)} entries but the data has {n_volumes} "
+            "volumes; give the table of this series."
+        )
 
 
 def usable_volumes(gtab: GradientTable) -> NDArray[np.bool_]:
@@ -38,6 +54,26 @@ def group_bvals(volumes: NDArray[np.intp], bvals: NDArray) -> list[NDArray[np.in
     """Part weighted `volumes` into shells, lowest first."""
     ordered = volumes[np.argsort(bvals[volumes])]
     return [np.sort(shell) for shell in _split(ordered, bvals)] if ordered.size else []
+
+
+def subtable(gtab: GradientTable, volumes: NDArray[np.intp]) -> GradientTable:
+    """Return the table of some volumes. DIPY's own indexing would drop the b=0 volumes."""
+    part = copy.copy(gtab)
+    for name, value in vars(gtab).items():
+        if np.shape(value)[:1] == (len(gtab.gradients),):
+            setattr(part, name, value[volumes])
+    return part
+
+
+def encoding_shapes(gtab: GradientTable) -> NDArray[np.float64]:
+    """Return each volume's b-delta: 1 for linear, 0 for spherical and -0.5 for planar encoding."""
+    shapes = np.ones(len(gtab.bvals))
+    if getattr(gtab, "btens", None) is not None:
+        weighted = ~gtab.b0s_mask
+        low, middle, high = np.linalg.eigvalsh(gtab.btens[weighted]).T
+        unique = np.where(high - middle >= middle - low, high, low)
+        shapes[weighted] = 1.5 * unique / np.maximum(low + middle + high, 1e-300) - 0.5
+    return shapes
 
 
 def count_directions(bvecs: ArrayLike) -> int:

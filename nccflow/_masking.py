@@ -60,7 +60,7 @@ def _mean(data: NDArray, volumes: NDArray) -> NDArray[np.float64]:
 def _normalise(image: NDArray) -> NDArray | None:
     """Scale an image from 0 in the background to 1 in tissue; None if the two do not differ."""
     values = np.sort(image, axis=None)
-    split = _otsu(np.sqrt(np.minimum(values, values[int(0.995 * (values.size - 1))])))
+    split = otsu(np.sqrt(np.minimum(values, values[int(0.995 * (values.size - 1))])))
     if split == 0:
         return None
     background, tissue = np.median(values[:split]), np.median(values[split:])
@@ -70,7 +70,7 @@ def _normalise(image: NDArray) -> NDArray | None:
     return (image - background) / (tissue - background)
 
 
-def _otsu(ordered: NDArray) -> int:
+def otsu(ordered: NDArray) -> int:
     """Return the size of the dark class by Otsu's (1979) criterion, or 0 for a flat image."""
     if ordered[-1] - ordered[0] <= 1e-3 * ordered[-1]:
         return 0

@@ -33,3 +33,6 @@ def map_suffix(model: str, param: str, desc: str | None = None) -> str:
 SIGMA, N_COILS = map_suffix("noise", "sigma"), map_suffix("noise", "ncoils")
 RECON_SIGMA = map_suffix("noise", "sigma", "recon")
 FA = map_suffix("tensor", "fa")
+
+# Keys of a sidecar. The second, a number for each slice of each volume, is never published.
+INSPECTION, SLICE_SIGNAL = "Inspection", "SliceSignal"

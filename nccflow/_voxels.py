@@ -28,6 +28,18 @@ def as_mask(mask: ArrayLike | None, shape: tuple[int, ...]) -> NDArray[np.bool_]
     return selected
 
 
+def as_voxel_size(voxel_size: ArrayLike | None, n_axes: int) -> tuple[float, ...]:
+    """Return three lengths, with 1 for those that are not given."""
+    sizes = np.ones(3) if voxel_size is None else np.ravel(voxel_size).astype(float)
+    used = sizes[:n_axes]
+    if len(used) < n_axes or not np.all(np.isfinite(used) & (used > 0)):
+        raise InputError(
+            f"voxel_size must hold a positive length for each of the {n_axes} spatial axes, "
+            f"not {voxel_size!r}."
+        )
+    return (*map(float, used), 1.0, 1.0, 1.0)[:3]
+
+
 class Voxels:
     """The voxels of `data` (volumes last) that lie in `mask`, in the order of memory."""
 

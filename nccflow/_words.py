@@ -1,7 +1,9 @@
-"""Numbers and lists as a report writes them."""
+"""Numbers and lists as reports and messages write them."""
 
 import math
 from collections.abc import Iterable
+
+_MOST_NAMED = 12  # A message lists this many items.
 
 
 def number(value: float | None, digits: int = 3) -> str:
@@ -16,6 +18,27 @@ def number(value: float | None, digits: int = 3) -> str:
 def listed(items: Iterable[str]) -> str:
     *first, last = items
     return f"{', '.join(first)} and {last}" if first else last
+
+
+def briefly(items: list[str]) -> str:
+    """Join items as in "a, b and c", and cut a long list short."""
+    return listed(items if len(items) <= _MOST_NAMED else [*items[:_MOST_NAMED], "others"])
+
+
+def spans(noun: str, indices: Iterable[int]) -> str:
+    """Return words such as "volumes 2, 3 and 7 to 9"."""
+    ordered = sorted(set(map(int, indices)))
+    firsts = [i for i in ordered if i - 1 not in ordered]
+    lasts = [i for i in ordered if i + 1 not in ordered]
+    parts: list[str] = []
+    for first, last in zip(firsts, lasts, strict=True):
+        parts += [f"{first} to {last}"] if last > first + 1 else map(str, range(first, last + 1))
+    return f"{noun}{'s' * (len(ordered) > 1)} {briefly(parts)}"
+
+
+def named(noun: str, indices: Iterable[int]) -> str:
+    """Like `spans`, and say how they are counted. A message does so once."""
+    return f"{spans(noun, indices)} (counted from 0)"
 
 
 def b_values(shells: list[float]) -> str:

@@ -16,7 +16,15 @@ from nccflow.denoising._problem import Problem
 from nccflow.denoising._result import Denoised
 from nccflow.denoising._volumewise import denoise_tv
 from nccflow.ncc import NoiseModel, check_noise
-from nccflow.noise import Series, as_series, check_phase, estimate_noise, real_part, rounding_offset
+from nccflow.noise import (
+    Series,
+    as_series,
+    check_phase,
+    estimate_noise,
+    find_saturated,
+    real_part,
+    rounding_offset,
+)
 
 if TYPE_CHECKING:
     from dipy.core.gradients import GradientTable
@@ -141,6 +149,8 @@ def denoise_with_diagnostics(
         parameters, rank = denoise_lowrank(problem, estimate, weight, patch_size, threads)
         rank = (rank * selected).reshape(series.spatial_shape)
     map_items(lambda x: _finish(image[x], series, selected[x], x), range(len(image)), threads)
+    if not is_complex:
+        _keep_saturated(image, series)
     parameters |= {"Method": method, "PhaseRemoved": is_complex, "RoundingOffset": offset}
     return Denoised(image.reshape(shape), noise, rank, parameters, problem)
 
@@ -190,6 +200,15 @@ def _checked_sigma(series: Series, sigma: NDArray, n_coils: NDArray, has_floor: 
     brightest = series.data[..., series.volumes[series.powers.argmax()]]
     least = 1e-10 * float(np.median(np.abs(brightest[where])))
     return sigma if sigma.min() >= least else np.maximum(sigma, least)
+
+
+def _keep_saturated(image: NDArray, series: Series) -> None:
+    """Leave saturated values at their ceiling: they were no lower, and the fits flag them by it."""
+    saturated = find_saturated(series.data, series.volumes, series.unit)
+    if saturated is not None:
+        where = saturated & series.mask & series.measured
+        is_top = series.data[where] == series.unit
+        image[where] = np.where(is_top, series.unit, np.minimum(image[where], series.unit))
 
 
 def _finish(plane: NDArray, series: Series, selected: NDArray, x: int) -> None:

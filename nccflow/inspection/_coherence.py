@@ -13,6 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from nccflow.inspection._statistics import compact_blocks
+
 _LEAST_FA = 0.2
 _MOST_VOXELS = 30_000
 _LEAST_VOXELS = 200
@@ -76,7 +78,7 @@ def check_axes(directions: NDArray, fa: NDArray, steps: NDArray) -> AxisCheck:
     alike = np.stack([likeness(d) + likeness(-d) for d in offsets], axis=1)
     # Distant neighbours are less alike whatever the table, as across thick slices.
     alike = _standardise(alike / np.maximum(alike.mean(axis=0), 1e-12))
-    blocks = _blocks(voxels)
+    blocks = compact_blocks(voxels, _BLOCKS)
     shares = np.array([
         np.bincount(blocks, np.sum(alike * _standardise((own @ (towards @ m).T) ** 2), axis=1))
         for m in arrangements.values()
@@ -119,16 +121,3 @@ def _standardise(values: NDArray) -> NDArray:
     values = values - values.mean(axis=0)
     values -= values.mean(axis=1, keepdims=True)
     return values / max(float(np.linalg.norm(values)), 1e-6)
-
-
-def _blocks(voxels: NDArray) -> NDArray[np.intp]:
-    """Label compact blocks of equal size, by halving each along its longest side."""
-    parts = [np.arange(len(voxels))]
-    while len(parts) < _BLOCKS:
-        sides = [voxels[part, np.ptp(voxels[part], axis=0).argmax()] for part in parts]
-        ordered = [part[np.argsort(x, kind="stable")] for part, x in zip(parts, sides, strict=True)]
-        parts = [half for part in ordered for half in np.array_split(part, 2)]
-    labels = np.empty(len(voxels), np.intp)
-    for label, part in enumerate(parts):
-        labels[part] = label
-    return labels

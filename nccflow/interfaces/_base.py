@@ -33,8 +33,9 @@ from numpy.typing import ArrayLike, NDArray
 
 import nccflow
 from nccflow._errors import DataWarning, InputError, warn
-from nccflow._names import beside, stem_of
+from nccflow._names import INSPECTION, beside, stem_of
 from nccflow._parallel import limit_libraries, resolve_threads
+from nccflow.interfaces._inspection import inspect, is_cleared, without_inspection
 from nccflow.interfaces._traits import InputFile, as_trait, with_options
 from nccflow.io import (
     Grid,
@@ -52,7 +53,7 @@ from nccflow.io import (
 )
 from nccflow.ncc import NoiseModel
 from nccflow.rawdata import bart_pair
-from nccflow.steps import NOISE, READ
+from nccflow.steps import INSPECT, NOISE, READ
 
 
 class InputSpec(BaseInterfaceInputSpec):
@@ -110,6 +111,7 @@ class SeriesInputSpec(InputSpec):
     mask_file = InputFile(desc="voxels to process, on the grid of in_file")
 
 
+@with_options(*INSPECT.options)
 class NoiseInputSpec(SeriesInputSpec):
     """The inputs of an interface that reads a series and can use its noise model."""
 
@@ -192,8 +194,12 @@ class Interface(SimpleInterface):
     def _num_threads(self) -> int:
         return resolve_threads(self._input("num_threads"))
 
-    def _open_series(self) -> Series:
-        """Check the series, its gradients and its mask; its values are read on first use."""
+    def _open_series(self, *, fit: bool = True, as_raw: bool = False) -> Series:
+        """Check the series, its gradients and its mask, and with the input `inspect` its values.
+
+        Without `fit`, a table that does not match the values is only a warning. `as_raw` says
+        that the noise will be modelled even without `sigma`.
+        """
         series = open_series(
             self.inputs.in_file,
             bval=self._input("in_bval"),
@@ -204,8 +210,19 @@ class Interface(SimpleInterface):
             bvec_norm=self.inputs.bvec_norm,
         )
         self._inherit_warnings(series.sidecar)
+        series = self._inspect(series, fit, as_raw or self._input("sigma") is not None)
+        if series.inspection:
+            self._metadata[INSPECTION] = series.inspection
         self._metadata["B0Threshold"] = self.inputs.b0_thres
         return series
+
+    def _inspect(self, series: Series, fit: bool, as_raw: bool) -> Series:
+        leave_out = self._input("leave_out") or ()
+        if not self._input("inspect"):
+            return without_inspection(series, leave_out) if leave_out else series
+        if not leave_out and is_cleared(series, fit=fit):
+            return series
+        return inspect(series, leave_out, fit=fit, as_raw=as_raw)
 
     def _require_raw(self, series: Series, action: str) -> None:
         """Refuse an `action`, such as "a likelihood fit", that assumes NCC noise it cannot have."""

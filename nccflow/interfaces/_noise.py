@@ -60,7 +60,7 @@ class EstimateNoise(_NoiseInterface):
     output_spec = _EstimateNoiseOutputSpec
 
     def _run(self) -> None:
-        series = self._open_series()
+        series = self._open_series(fit=False, as_raw=True)
         self._require_raw(series, "a noise estimate")
         path = self._input("noise_file")
         scan = None if path is None else _load_scan(path, series)
@@ -129,7 +129,7 @@ class NCCDenoise(_NoiseInterface):
     output_spec = _NCCDenoiseOutputSpec
 
     def _run(self) -> None:
-        series = self._open_series()
+        series = self._open_series(fit=False, as_raw=True)
         self._require_raw(series, "denoising")
         grid, phase = series.grid, self._load_phase(series)
         roi = load_mask(self.inputs.roi_file, grid) if self._input("roi_file") else series.mask

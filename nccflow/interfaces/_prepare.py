@@ -1,17 +1,19 @@
 """The first node of a workflow, which checks a series and unpacks it once for all later nodes."""
 
-from dataclasses import replace
 from pathlib import Path
 
 from nipype.interfaces.base import traits
 
-from nccflow._names import beside, stem_of
+from nccflow._names import SLICE_SIGNAL, beside, stem_of
 from nccflow.interfaces._base import Interface, NoiseInputSpec, SeriesOutputSpec
-from nccflow.io import describe_floor, save_image
+from nccflow.interfaces._inspection import inspect, without_inspection
+from nccflow.io import Series, describe_floor, save_image
 
 
 class _PrepareInputSpec(NoiseInputSpec):
     as_is = traits.Bool(False, usedefault=True, desc="do not take the series for raw magnitudes")
+    # Commands with and without fits share this node's cache. The fits then refuse, only later.
+    fit = traits.Bool(False, usedefault=True, nohash=True, desc="refuse what cannot be fitted")
 
 
 class _PrepareOutputSpec(SeriesOutputSpec):
@@ -21,24 +23,35 @@ class _PrepareOutputSpec(SeriesOutputSpec):
 class PrepareSeries(Interface):
     """Refuse a faulty series, gradient table, mask or noise map before any heavy work.
 
-    The copy is uncompressed float32 or complex64. It keeps the input's name, so that later messages
-    can use it, and its NaN, so that later fits can flag them.
+    The copy is uncompressed float32 or complex64, without the volumes that are left out. It keeps
+    the input's name, so that later messages can use it, and its NaN, so that fits can flag them.
     """
 
     input_spec = _PrepareInputSpec
     output_spec = _PrepareOutputSpec
 
-    def _run(self) -> None:
-        series = self._open_series()
-        self._load_noise(series)
+    def _inspect(self, series: Series, fit: bool, as_raw: bool) -> Series:
+        """Trust no earlier record, since the file is the user's."""
         if self.inputs.as_is and series.is_raw:
-            series = replace(series, floor="altered")
-        elif not self.inputs.as_is:
+            series = series.marked("altered")
+        leave_out = self._input("leave_out") or ()
+        if not self.inputs.inspect:
+            return without_inspection(series, leave_out)
+        return inspect(series, leave_out, fit=fit, as_raw=as_raw)
+
+    def _run(self) -> None:
+        series = self._open_series(fit=self.inputs.fit, as_raw=not self.inputs.as_is)
+        self._load_noise(series)
+        if not self.inputs.as_is:
             self._require_raw(series, "the NCC likelihood")
-            series = replace(series, floor="present")
+            series = series.marked("present")
         floor = series.floor
-        path = Path.cwd() / beside(series.image.path, ".nii").name
-        self._claim(path, {**series.acquisition, **series.former_noise, "NoiseFloor": floor})
+        sidecar = {**series.acquisition, **series.former_noise, "NoiseFloor": floor}
+        if self.inputs.inspect:
+            sidecar[SLICE_SIGNAL] = series.sidecar[SLICE_SIGNAL]
+        if series.slice_axis not in (None, 2):  # The copy's header does not say so.
+            sidecar.setdefault("SliceEncodingDirection", "ijk"[series.slice_axis])
+        path = self._claim(Path.cwd() / beside(series.image.path, ".nii").name, sidecar)
         data = series.like_file(series.data)
         save_image(path, data, series.grid, description=describe_floor(floor))
         if series.gtab is not None:

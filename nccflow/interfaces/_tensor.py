@@ -137,6 +137,7 @@ class FitTensor(Interface):
         for name in ("fa", "md", "ad", "rd", "mode", "evals"):
             self._save_map(f"{name}_file", getattr(fit, name), voxels)
         self._save_map("s0_file", fit.S0_hat, voxels)
+        self._save_flags(fit, voxels, series)
         self._save_quality(fit, voxels, has_noise=noise is not None, is_raw=is_raw)
 
     def _save_oriented(self, fit: TensorFit, voxels: _Region) -> None:
@@ -166,13 +167,19 @@ class FitTensor(Interface):
             "color_fa_file", colour, voxels, OrientationEncoding=_encoding("dec", "world")
         )
 
+    def _save_flags(self, fit: TensorFit, voxels: _Region, series: Series) -> None:
+        """Save the flags. The fit itself knows only the ceilings of unscaled integers."""
+        flags = fit.flags.copy()
+        if ceiling := series.inspection.get("Ceiling"):
+            flags[series.data.max(axis=3)[voxels.indices] >= ceiling] |= TensorFlag.CLIPPED.value
+        bits = {str(flag.name): int(flag) for flag in TensorFlag}
+        counts = {name: int(np.count_nonzero(flags & bit)) for name, bit in bits.items()}
+        self._save_map("flags_file", flags, voxels, Flags=bits, FlaggedVoxels=counts)
+
     def _save_quality(
         self, fit: TensorFit, voxels: _Region, *, has_noise: bool, is_raw: bool
     ) -> None:
-        """Save the flags, and the residuals and standard errors that the data can give."""
-        bits = {str(flag.name): int(flag) for flag in TensorFlag}
-        counts = {name: int(np.count_nonzero(fit.flags & bit)) for name, bit in bits.items()}
-        self._save_map("flags_file", fit.flags, voxels, Flags=bits, FlaggedVoxels=counts)
+        """Save the residuals and standard errors that the data can give."""
         has_residuals = len(fit.model.volumes) > 7
         if has_residuals:
             self._save_map("residual_variance_file", fit.residual_variance, voxels)

@@ -12,12 +12,14 @@ from nccflow._choices import B0_THRESHOLD, NORM_RULES
 from nccflow._errors import InputError, check_choice, warn
 from nccflow._gradients import count_directions, usable_volumes
 from nccflow._names import PathLike, beside
+from nccflow._words import named
 from nccflow.io._files import write_text
 from nccflow.io._frames import frame_matrix
 from nccflow.io._text import format_table, read_table
 
 _NORM_TOLERANCE = 0.02  # Wider than the rounding of a vector to two decimals.
 _NO_DIRECTION = 1e-4
+_REFERENCE_SHARE = 0.25  # Of the highest b-value: a reference image has no more than this.
 
 
 def read_gradients(
@@ -71,12 +73,23 @@ def read_gradients(
     traces = np.flatnonzero(~usable_volumes(gtab))
     if traces.size:
         warn(
-            f"Volumes with a b-value but no direction ({', '.join(map(str, traces + 1))}, counted "
-            "from 1) are taken for trace images and left out of denoising and fits."
+            f"There is a b-value but no direction for {named('volume', traces)}, as for trace "
+            "images, which the fits leave out." + _b0_remedy(bvals, traces)
         )
     if affine is None:
         return gtab
     return convert_frame(gtab, affine, "world" if bvec is None else "fsl", frame or "voxel")
+
+
+def _b0_remedy(bvals: NDArray, undirected: NDArray) -> str:
+    """Imaging gradients weight a reference image a little, and some scanners list that."""
+    low = bvals[undirected][bvals[undirected] <= _REFERENCE_SHARE * bvals.max()]
+    if not low.size:
+        return ""
+    return (
+        f" If b={low.max():g} marks the reference images, set b0_thres (--b0-thres) to "
+        f"{np.floor(low.max()) + 1:g} to use them as b=0."
+    )
 
 
 def convert_frame(

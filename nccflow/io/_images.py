@@ -66,6 +66,8 @@ class ImageFile:
     n_volumes: int
     description: str
     _proxy: nib.arrayproxy.ArrayProxy
+    slice_axis: int | None = None
+    """The axis across the slices, if the header names it."""
 
     @property
     def is_complex(self) -> bool:
@@ -125,7 +127,8 @@ def open_image(path: PathLike) -> ImageFile:
             "copy or convert it again."
         )
     description = image.header["descrip"].item().decode("latin-1")
-    return ImageFile(path, read_grid(path, image, shape[:3]), n_volumes, description, proxy)
+    grid, slice_axis = read_grid(path, image, shape[:3]), image.header.get_dim_info()[2]
+    return ImageFile(path, grid, n_volumes, description, proxy, slice_axis)
 
 
 def load_on_grid(path: PathLike, grid: Grid) -> NDArray:

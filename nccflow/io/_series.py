@@ -1,6 +1,7 @@
 """A diffusion series with all that belongs to it, checked for consistency before it is read."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,14 +11,15 @@ from numpy.typing import NDArray
 
 from nccflow._choices import B0_THRESHOLD
 from nccflow._errors import NEGATIVE, InputError, warn
-from nccflow._names import PathLike, beside
+from nccflow._gradients import subtable
+from nccflow._names import INSPECTION, SLICE_SIGNAL, PathLike, beside
 from nccflow.io._gradients import convert_frame, find_gradients, read_gradients
 from nccflow.io._images import Grid, ImageFile, load_mask, load_on_grid, open_image
 from nccflow.io._sidecars import read_floor, read_sidecar
 
 _OWN_ENTRIES = {
     *("B0Threshold", "MedianNCoils", "MedianSigma", "Model", "NoiseFloor", "SNR"),
-    *("GeneratedBy", "Settings", "SidecarVersion", "Sources", "Warnings"),
+    *("GeneratedBy", "Settings", "SidecarVersion", "Sources", "Warnings", SLICE_SIGNAL),
 }
 
 
@@ -58,6 +60,43 @@ class Series:
         """The entries of the sidecar for the noise that a denoised series had."""
         keys = ("MedianSigma", "MedianNCoils") if self.floor == "removed" else ()
         return {key: self.sidecar[key] for key in keys if key in self.sidecar}
+
+    @property
+    def slice_axis(self) -> int | None:
+        """The axis across the slices, if the sidecar or the header names it."""
+        named = str(self.sidecar.get("SliceEncodingDirection")).rstrip("-")
+        return "ijk".index(named) if named in ("i", "j", "k") else self.image.slice_axis
+
+    @property
+    def inspection(self) -> dict[str, Any]:
+        """The record of the inspection of this series, or of the one that it was made from."""
+        record = self.sidecar.get(INSPECTION)
+        return record if isinstance(record, dict) and "LeftOut" in record else {}
+
+    @property
+    def numbers(self) -> NDArray[np.intp]:
+        """The place of each volume in the series as it was given, before any were left out."""
+        count = self.image.n_volumes if self.gtab is None else len(self.gtab.bvals)
+        record = self.inspection
+        kept = np.setdiff1d(np.arange(record.get("Volumes", 0)), record.get("LeftOut", []))
+        is_current = len(kept) == count or (self.gtab is None and record.get("Volumes") == count)
+        return kept if is_current else np.arange(count)
+
+    def select(self, volumes: Sequence[int], sidecar: dict[str, Any]) -> "Series":
+        """Return the series of some `volumes`, whose values are then read; `image` stays whole."""
+        data, gtab = self.data, self.gtab
+        if len(volumes) < data.shape[3]:
+            data = data.T[volumes].T
+            gtab = None if gtab is None else subtable(gtab, np.array(volumes))
+        chosen = replace(self, gtab=gtab, sidecar=sidecar)
+        vars(chosen)["data"] = data
+        return chosen
+
+    def marked(self, floor: str) -> "Series":
+        """Return the series with another state of its floor, and any values that were read."""
+        marked = replace(self, floor=floor)
+        vars(marked).update({key: x for key, x in vars(self).items() if key == "data"})
+        return marked
 
     def like_file(self, values: NDArray) -> NDArray:
         """Return (x, y, z, volumes) `values` as 3-D if the image is a single volume."""
@@ -103,11 +142,14 @@ def open_series(
 def load_phase(path: PathLike, series: Series) -> NDArray[np.float32]:
     """Read the phase of a series in radians; scanner units are taken to span one full turn."""
     phase = load_on_grid(path, series.grid)
-    if np.iscomplexobj(phase) or phase.shape[3] != series.image.n_volumes:
+    count = series.inspection.get("Volumes", series.image.n_volumes)
+    if np.iscomplexobj(phase) or phase.shape[3] != count:
         raise InputError(
             f"{path} has {phase.shape[3]} {phase.dtype} volumes but the series has "
-            f"{series.image.n_volumes}; give one real phase image for each magnitude image."
+            f"{count}; give one real phase image for each magnitude image."
         )
+    if len(series.numbers) < count:
+        phase = phase.T[series.numbers].T
     phase = np.nan_to_num(phase, copy=False, posinf=0, neginf=0)
     span, units = float(np.ptp(phase)), read_sidecar(path).get("Units")
     is_wide = span > 2.1 * np.pi

@@ -1,5 +1,6 @@
 """Estimation of sigma and N from the air, the tissue or a noise scan."""
 
+from nccflow.noise._ceiling import find_saturated
 from nccflow.noise._correlation import shared_noise
 from nccflow.noise._estimate import estimate_noise
 from nccflow.noise._phase import check_phase, real_part

@@ -36,11 +36,11 @@ class Chart:
 
     @property
     def x_ticks(self) -> list[tuple[float, float]]:
-        return [(tick, float(self._x(tick))) for tick in _ticks(*self.x_range)]
+        return [(tick, float(self._x(tick))) for tick in ticks(*self.x_range)]
 
     @property
     def y_ticks(self) -> list[tuple[float, float]]:
-        return [(tick, float(self._y(tick))) for tick in _ticks(0, self.y_top)]
+        return [(tick, float(self._y(tick))) for tick in ticks(0, self.y_top)]
 
     def points(self, x: ArrayLike, y: ArrayLike) -> list[str]:
         return _points(self._x(x), self._y(y))
@@ -77,11 +77,11 @@ def shell_colours(shells: Mapping[int, NDArray]) -> dict[int, str]:
     return {b: next(colours) if b else _B0_COLOUR for b in shells}
 
 
-def order_chart(bvals: NDArray, shells: Mapping[int, NDArray]) -> Chart:
+def order_chart(numbers: NDArray, bvals: NDArray, shells: Mapping[int, NDArray]) -> Chart:
     """Draw the b-value of each volume."""
-    chart = Chart("Volume", (-1, max(len(bvals), 4)), "b (s/mm²)", 1.08 * max(bvals.max(), 10))
+    chart = Chart("Volume", (-1, max(numbers[-1] + 1, 4)), "b (s/mm²)", 1.08 * max(bvals.max(), 10))
     for b, colour in shell_colours(shells).items():
-        dots = _dots(chart.points(shells[b], bvals[shells[b]]))
+        dots = _dots(chart.points(numbers[shells[b]], bvals[shells[b]]))
         chart.marks.append(Mark(dots, colour, _dot_size(len(bvals)), _name(b, shells)))
     return chart
 
@@ -114,8 +114,8 @@ def _dots(points: list[str]) -> str:
     return "".join(f"M{point}h0" for point in points)
 
 
-def _ticks(low: float, high: float) -> list[float]:
-    """Return up to six round numbers within a range."""
-    least = (high - low) / 5.5
+def ticks(low: float, high: float, most: int = 6) -> list[float]:
+    """Return up to `most` round numbers within a range."""
+    least = (high - low) / (most - 0.5)
     step = min(s for s in 10 ** np.floor(np.log10(least)) * np.array([1, 2, 5, 10]) if s >= least)
     return (step * np.arange(np.ceil(low / step), np.floor(high / step) + 1) + 0.0).tolist()

@@ -33,5 +33,5 @@ def section(results: Results) -> Section | None:
         ]
         rms = np.sqrt(np.mean(residual[view.mask] ** 2))
         mosaic = Mosaic([tiles], [scale, _RESIDUAL])
-        rows.append({"b": b, "volume": index, "mosaic": mosaic, "rms": rms})
+        rows.append({"b": b, "volume": series.numbers[index], "mosaic": mosaic, "rms": rms})
     return Section(["Denoising"], {}, render("denoising.html", rows=rows))

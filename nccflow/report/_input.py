@@ -65,5 +65,5 @@ def _scheme(series: Series, groups: dict[int, NDArray], snr: dict[int, float]) -
         "best_snr": max(snr.values(), default=None),
         "traces": len(gtab.bvals) - sum(map(len, groups.values())),
         "directions": direction_marks(gtab.bvecs, groups),
-        "order": order_chart(gtab.bvals, groups),
+        "order": order_chart(series.numbers, gtab.bvals, groups),
     }

@@ -66,11 +66,11 @@ def scale_of(values: NDArray, label: str = "", colours: tuple[str, ...] = GREY) 
     return Scale(0.0, float(np.percentile(values, 99.5) or values.max()), label, colours)
 
 
-def picture(rgb: NDArray, width: float, height: float) -> Tile:
+def picture(rgb: NDArray, width: float, height: float, most: int = _MOST_PIXELS) -> Tile:
     """Encode (rows, columns, 3) colours from 0 to 1, to be shown in the given proportions."""
     pixels = np.rint(255 * np.clip(rgb, 0, 1)).astype(np.uint8)
     image = Image.fromarray(pixels[..., 0] if (pixels == pixels[..., :1]).all() else pixels)
-    image.thumbnail((_MOST_PIXELS, _MOST_PIXELS), Image.Resampling.BOX)
+    image.thumbnail((most, most), Image.Resampling.BOX)
     buffer = io.BytesIO()
     image.save(buffer, "PNG", compress_level=3)
     return Tile(base64.b64encode(buffer.getvalue()).decode(), rgb.shape[:2], width, width / height)

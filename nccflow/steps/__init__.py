@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from nccflow.steps._csd import CSD
 from nccflow.steps._denoise import DENOISE
+from nccflow.steps._inspect import INSPECT
 from nccflow.steps._noise import NOISE
 from nccflow.steps._recon import METHOD_OPTIONS, RECON, RECON_METHODS
 from nccflow.steps._series import FITTING, MASKING, PREPROC, READ, WRITE
@@ -28,7 +29,7 @@ from nccflow.steps._step import (
 )
 from nccflow.steps._tensor import TENSOR
 
-FRONT = (READ, MASKING, NOISE, DENOISE)
+FRONT = (READ, INSPECT, MASKING, NOISE, DENOISE)
 FITS = (TENSOR, SH, CSD)
 SERIES_STEPS = (*FRONT, PREPROC, FITTING, *FITS, WRITE)
 KSPACE_STEPS = (RECON, MASKING, FITTING, TENSOR, WRITE)

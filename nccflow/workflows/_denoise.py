@@ -1,10 +1,12 @@
 """The first part of the pipeline: from one raw run to its mask, its noise and its denoised copy."""
 
+from collections.abc import Sequence
+
 from nipype import Workflow
 
 from nccflow._choices import B0_THRESHOLD
 from nccflow.interfaces import BrainMask, EstimateNoise, NCCDenoise, PrepareSeries
-from nccflow.steps import DENOISE, FRONT, NOISE, Options, ports_of
+from nccflow.steps import DENOISE, FITS, FRONT, NOISE, Options, ports_of
 from nccflow.workflows._nodes import (
     NOISE_MODEL,
     SERIES,
@@ -26,16 +28,20 @@ def init_denoise_wf(
     b0_thres: float = B0_THRESHOLD,
     bvec_norm: str = "check",
     allow_corrected: bool = False,
+    inspect: bool = True,
+    leave_out: Sequence[int] | None = None,
     compress: bool = True,
     num_threads: int | None = None,
     name: str = "denoise_wf",
 ) -> Workflow:
-    """Build a workflow that masks a raw series, estimates its noise and denoises it.
+    """Build a workflow that inspects and masks a raw series, estimates its noise and denoises it.
 
     Parameters
     ----------
     prior, weight, patch_size, b0_thres, bvec_norm, allow_corrected, compress, num_threads
         As in `nccflow.interfaces.NCCDenoise`.
+    inspect, leave_out
+        Whether to check the values as `nccflow.inspect_series` does, and volumes to drop anyway.
 
     Inputs
     ------
@@ -78,7 +84,13 @@ def init_front_wf(options: Options, name: str) -> Workflow:
         make_ports("inputnode", ports_of(FRONT)),
         make_ports("outputnode", outputs),
     )
-    prepare = make_node(PrepareSeries, options, as_is=not NOISE.runs(options))
+    prepare = make_node(
+        PrepareSeries,
+        options,
+        as_is=not NOISE.runs(options),
+        fit=any(fit.runs(options) for fit in FITS),
+        leave_out=[int(volume) for volume in options["leave_out"] or ()] or None,
+    )
     mask = make_node(BrainMask, options)
     prepared = [*TO_SERIES, ("out_prefix", "out_prefix")]
     results = [(mask, "out_file")]

@@ -52,6 +52,8 @@ def init_dwi_wf(
     b0_thres: float = B0_THRESHOLD,
     bvec_norm: str = "check",
     allow_corrected: bool = False,
+    inspect: bool = True,
+    leave_out: Sequence[int] | None = None,
     compress: bool = True,
     num_threads: int | None = None,
     name: str = "dwi_wf",

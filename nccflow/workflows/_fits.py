@@ -20,6 +20,7 @@ def init_dti_wf(
     shells: Sequence[float] | None = None,
     max_b: float | None = None,
     auto_mask: bool = True,
+    inspect: bool = True,
     b0_thres: float = B0_THRESHOLD,
     compress: bool = True,
     num_threads: int | None = None,
@@ -33,6 +34,8 @@ def init_dti_wf(
         As in `nccflow.interfaces.FitTensor`.
     auto_mask
         Whether to compute a brain mask when none is given, rather than fit every voxel.
+    inspect
+        Whether to check the values first, as `nccflow.inspect_series` does.
 
     Inputs
     ------
@@ -66,6 +69,7 @@ def init_hardi_wf(
     smooth: float | None = None,
     shells: Sequence[float] | None = None,
     auto_mask: bool = True,
+    inspect: bool = True,
     b0_thres: float = B0_THRESHOLD,
     compress: bool = True,
     num_threads: int | None = None,
@@ -83,7 +87,7 @@ def init_hardi_wf(
         The responses to use, such as a study's average, rather than the series' own.
     sh_order_max, sh_basis, smooth, shells, b0_thres, compress, num_threads
         As in `nccflow.interfaces.FitSH`.
-    auto_mask
+    auto_mask, inspect
         As in `init_dti_wf`, whose inputs this workflow shares.
 
     Outputs

@@ -15,6 +15,7 @@ SERIES_OUTPUTS = ("out_file", "out_bval", "out_bvec")
 NOISE_MODEL = ("sigma", "n_coils")
 TO_SERIES = list(zip(SERIES_OUTPUTS, SERIES, strict=False))
 TO_NOISE = [(f"{name}_file", name) for name in NOISE_MODEL]
+_SHARED = ("b0_thres", "inspect", "compress", "num_threads")
 
 Source = tuple[Node | Workflow, str]
 
@@ -25,7 +26,7 @@ def make_node(interface: Any, options: Options, **inputs: Any) -> Node:
     `num_threads` is also its `n_procs`. Its `mem_gb` is settled once its input file exists.
     """
     step, task = find_task(interface)
-    given = {name: options.get(name) for name in ("b0_thres", "compress", "num_threads")}
+    given = {name: options.get(name) for name in _SHARED}
     for name, option in options_of([step, FITTING]).items():
         if not option.is_port and (value := options.get(name)) is not None:
             given[name] = list(value) if isinstance(option.kind, ListOf) else value

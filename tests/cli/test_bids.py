@@ -272,7 +272,7 @@ def test_outliers_are_judged_within_a_protocol(finished, tmp_path):
         image = tmp_path / f"raw/sub-{number}/dwi/sub-{number}_dwi.nii"
         image.parent.mkdir(parents=True)
         image.touch()
-        quality = {name: x * rng.uniform(0.9, 1.1) for name, x in record["Quality"].items()}
+        quality = {name: x and x * rng.uniform(0.9, 1.1) for name, x in record["Quality"].items()}
         quality["snr_highest_b"] *= 0.5 if number == 7 or number > 190 else 1
         entries = {"Outputs": [], "Quality": quality, "Protocol": f"b = {number > 190}"}
         (tmp_path / f"out/logs/sub-{number}.json").write_text(json.dumps(record | entries))

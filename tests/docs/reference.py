@@ -15,6 +15,7 @@ from nccflow.cli import main
 DOCS = Path(__file__).parents[2] / "docs"
 PACKAGES = (
     "",
+    ".inspection",
     ".denoising",
     ".models",
     ".correction",

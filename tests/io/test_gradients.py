@@ -110,7 +110,7 @@ def test_a_table_with_a_trace_image_can_be_sliced(read, index, kept):
 
 
 def test_a_trace_image_is_never_a_b0(read):
-    with pytest.warns(DataWarning, match=r"\(8, counted from 1\) are taken for trace images"):
+    with pytest.warns(DataWarning, match=r"volume 7 \(counted from 0\), as for trace images"):
         gtab = read(BVALS, changed(BVECS, 7, 0), affine=np.eye(4))
     assert (gtab.bvals[7], gtab.b0s_mask[7], usable_volumes(gtab)[7]) == (1000, False, False)
 

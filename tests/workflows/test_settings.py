@@ -37,6 +37,8 @@ def series(tmp_path_factory):
     )
     np.savetxt(study.bvec, 1.01 * study.phantom.gtab.bvecs.T)  # For bvec_norm to act on.
     data, gtab = load(study.dwi), study.phantom.gtab
+    data[..., 9] = 0  # For the inspection to leave out.
+    save(study.dwi, data)
     (folder / "response.txt").write_text("1000 -400 100\n")
     others = {
         **tables(folder, gtab.bvals, gtab.bvecs),
@@ -44,6 +46,8 @@ def series(tmp_path_factory):
         "b0_thres": 150,
         "bvec_norm": "scale",
         "allow_corrected": True,
+        "inspect": False,
+        "leave_out": [5],
         "mask_file": study.mask,
         "sigma": 2 * SIGMA,
         "n_coils": 2,

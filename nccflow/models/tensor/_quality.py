@@ -5,10 +5,9 @@ import enum
 import numpy as np
 from numpy.typing import NDArray
 
+from nccflow._choices import CEILINGS
 from nccflow._jit import kernel
 from nccflow.ncc import xi_of_mean, xi_of_signal
-
-_CEILINGS = (4095.0, 32767.0, 65535.0)  # Of the integers that scanners store.
 
 
 class TensorFlag(enum.IntFlag):
@@ -48,7 +47,7 @@ def screen(signal: NDArray, b0_volumes: NDArray, peaks: NDArray, flags: NDArray)
         if zero != 0.0 or not 1e-300 < peak < 1e150 or 0 < empty == len(b0_volumes):
             flags[v] = _NOT_FITTED
             continue
-        flags[v] = _CLIPPED if empty or peak in _CEILINGS else 0
+        flags[v] = _CLIPPED if empty or peak in CEILINGS else 0
         peaks[v] = peak
         for j in range(signal.shape[1]):
             signal[v, j] /= peak

@@ -1,0 +1,197 @@
+"""Steps in gain, drift and single odd volumes, from the level of each volume.
+
+The logarithm of a volume's level is modelled as its shell's mean, plus a smooth function of its
+direction, plus noise. The sizes of the last two are not known, so the evidence for a step, a drift
+or an odd volume is averaged over a grid of sizes. The best of them is added to the model for as
+long as the evidence is clear.
+"""
+
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from nccflow._words import briefly, named
+from nccflow.inspection._digest import Digest
+from nccflow.inspection._findings import LEAVE_OUT, Finding, numbers
+from nccflow.inspection._levels import Levels, measure_levels, tensor_basis
+from nccflow.inspection._table import Table
+from nccflow.inspection._volumes import LEAST_PEERS
+
+# Each of these changes MD at b=1000 by about 2%, if one b=0 image comes first.
+_STEP, _DRIFT, _ODD = 0.03, 0.04, 0.07
+_UNEVEN = 0.08
+_EVIDENCE = 5.0  # The logarithm of a Bayes factor.
+_MOST_TERMS = 12
+_SIZES = 0.002 * 2.6 ** np.arange(5)  # From the steadiest scanner up.
+_EDDY = (0.0, 0.04)  # Eddy currents stretch an image and so dim it, in step with the gradient.
+_UNCANCELLED = 0.08  # Of a typical cell's anisotropy, what is left in a brain's level.
+_PRIOR = 0.3  # The standard deviation of a fault's size.
+_SLOPE = 5e-3  # In mm²/s: how fast the signal may fall with b within one shell.
+
+
+class Gain(NamedTuple):
+    findings: list[Finding]
+    log_gain: NDArray[np.float64]
+    """The logarithm of each volume's gain, as steps and drift explain it."""
+    levels: NDArray[np.float64]
+    """The logarithm of each volume's level over the median of its shell."""
+
+
+def check_gain(digest: Digest, table: Table, skipped: NDArray) -> Gain:
+    count = len(digest.means)
+    faint = [v for _, shell in table.groups if digest.clear[shell].mean() < 0.5 for v in shell]
+    table = table.without([*faint, *skipped])
+    volumes = table.volumes
+    if len(volumes) <= len(table.groups):
+        return Gain([], np.zeros(count), np.zeros(count))
+    levels = measure_levels(digest, table)
+    model = _Model(table, levels)
+
+    time = np.linspace(-0.5, 0.5, count)
+    starts = volumes[2:-1]
+    few = [v for b, members in table.weighted if len(members) <= LEAST_PEERS for v in members]
+    singles = volumes if levels.diverse else np.setdiff1d(volumes, few)
+    index = np.arange(count)[:, None]
+    terms = np.column_stack([time, 4 * time**2, index >= starts, index == singles]).astype(float)
+    # Where the levels cannot decide, a run that starts with its b=0 image is the likeliest.
+    odds = np.r_[2.0, 0.0, np.isin(starts, table.b0s) * 1.0, np.full(len(singles), -0.5)]
+    sizes = model.select(terms[volumes], odds)
+    drift, steps, odd = np.split(sizes, [2, 2 + len(starts)])
+
+    curve = terms[:, :2] @ drift
+    findings = [
+        *_steps(starts, np.expm1(steps)),
+        *_drift(curve),
+        *_odd(singles, np.expm1(odd)),
+        *_uneven(table, levels.values - terms @ sizes, levels.errors),
+    ]
+    return Gain(findings, curve + terms[:, 2 : 2 + len(starts)] @ steps, levels.values)
+
+
+class _Model:
+    """A Gaussian process for the levels, for each set of sizes on a grid."""
+
+    def __init__(self, table: Table, levels: Levels) -> None:
+        volumes = table.volumes
+        self.levels = levels.values[volumes]
+        known, odd, finer = np.zeros((3, len(volumes), len(volumes)))
+        for b, members in table.groups:
+            block = np.ix_(*[np.searchsorted(volumes, members)] * 2)
+            offsets = _SLOPE * (table.bvals[members] - table.bvals[members].mean())
+            known[block] = 1 + np.outer(offsets, offsets) + np.outer(offsets**2, offsets**2)
+            if not b:
+                continue
+            bvecs = table.bvecs[members]
+            odd[block] = cosines = np.clip(bvecs @ bvecs.T, -1, 1)
+            second, fourth, sixth = (special.eval_legendre(n, cosines) for n in (2, 4, 6))
+            finer[block] = fourth + 0.2 * sixth
+            if levels.diverse:
+                typical = levels.anisotropy[members[0]]
+                allowed = shown = _UNCANCELLED * typical + 0.4 * typical**2
+            else:
+                allowed = 1.0
+                shown = np.linalg.norm(levels.values[members] @ tensor_basis(bvecs))
+                shown /= np.sqrt(len(members))
+            # Where fibres are parallel, higher orders come with the second.
+            known[block] += allowed**2 * second + (0.15 * shown + shown**2) ** 2 * finer[block]
+        known += np.diag(levels.errors[volumes] ** 2)
+        covariances = np.array([
+            known + eddy**2 * odd + fine**2 * finer + white**2 * np.eye(len(volumes))
+            for eddy, fine, white in product(_EDDY, _SIZES[::2], _SIZES)
+        ])  # fmt: skip
+        self.precisions = np.linalg.inv(covariances)
+        misfits = self.precisions @ self.levels @ self.levels
+        self.scores = -0.5 * (np.linalg.slogdet(covariances)[1] + misfits)
+
+    def select(self, terms: NDArray, odds: NDArray) -> NDArray:
+        """Return the size of each of the (volumes, terms); zero for those without evidence."""
+        chosen: list[int] = []
+        projected = self.precisions @ terms
+        for _ in range(_MOST_TERMS):
+            information = np.sum(projected * terms, axis=1) + _PRIOR**-2
+            pull = self.levels @ projected
+            gains = 0.5 * (pull**2 / information - np.log(information * _PRIOR**2))
+            evidence = special.logsumexp(self.scores[:, None] + gains, axis=0) + odds
+            evidence[chosen] = -np.inf
+            best = int(evidence.argmax())
+            if evidence[best] - special.logsumexp(self.scores) < _EVIDENCE:
+                break
+            chosen.append(best)
+            self.scores = self.scores + gains[:, best]
+            column = projected[:, :, best]
+            projected = (
+                projected
+                - column[:, :, None] * ((column @ terms / information[:, best, None])[:, None, :])
+            )
+        sizes = np.zeros(terms.shape[1])
+        sizes[chosen] = (
+            _PRIOR**2 * special.softmax(self.scores) @ (self.levels @ projected)[:, chosen]
+        )
+        return sizes
+
+
+def _steps(starts: NDArray, sizes: NDArray) -> list[Finding]:
+    large = np.abs(sizes) >= _STEP
+    if not large.any():
+        return []
+    starts, sizes = starts[large], sizes[large]
+    message = (
+        f"The gain steps by {briefly([f'{size:+.0%}' for size in sizes])} at "
+        f"{named('volume', starts)}, as between joined runs, which biases every map. "
+        "Scale the runs to one level of b=0, or process each alone."
+    )
+    size = float(sizes[np.abs(sizes).argmax()])
+    return [Finding("gain-step", "warning", message, numbers(starts), size=size)]
+
+
+def _drift(curve: NDArray) -> list[Finding]:
+    first, last = sorted([int(curve.argmin()), int(curve.argmax())])
+    size = float(np.expm1(curve[last] - curve[first]))
+    if abs(size) < _DRIFT:
+        return []
+    message = (
+        f"The signal drifts by {size:+.0%} from volume {first} to volume {last} (counted from 0), "
+        "which biases the diffusivities. Divide the drift out before fitting."
+    )
+    return [Finding("drift", "warning", message, (first, last), size=size)]
+
+
+def _odd(volumes: NDArray, sizes: NDArray) -> list[Finding]:
+    large = np.abs(sizes) >= _ODD
+    if not large.any():
+        return []
+    volumes, sizes = volumes[large], sizes[large]
+    message = (
+        f"The signal is off by {briefly([f'{size:+.0%}' for size in sizes])} in "
+        f"{named('volume', volumes)}, against the other volumes of the same b-value, as with "
+        "another gain, motion or a wrong entry in the table. Check the table, or drop such "
+        f"volumes with {LEAVE_OUT}."
+    )
+    size = float(sizes[np.abs(sizes).argmax()])
+    return [Finding("odd-volume", "warning", message, numbers(volumes), size=size)]
+
+
+def _uneven(table: Table, levels: NDArray, errors: NDArray) -> list[Finding]:
+    """Find the shells whose volumes scatter widely, and not with their direction."""
+    found = []
+    for b, volumes in table.groups:
+        basis = tensor_basis(table.bvecs[volumes] * (b > 0))
+        changes = levels[volumes] - levels[volumes].mean()
+        freedom, explained = len(volumes) - basis.shape[1] - 1, np.sum((changes @ basis) ** 2)
+        if freedom >= 4 and np.ptp(table.bvals[volumes]) * _SLOPE < 2 * _UNEVEN:
+            variance = (np.sum(changes**2) - explained) / freedom
+            least = max(_UNEVEN, 4 * errors[volumes].mean())
+            if variance > least**2 and explained <= 4 * basis.shape[1] * variance:
+                found.append((b, volumes, float(np.sqrt(variance))))
+    if not found:
+        return []
+    b, volumes, size = max(found, key=lambda shell: shell[2])
+    message = (
+        f"The signal at b={b} varies by {size:.0%} between {named('volume', volumes)}, which their "
+        "directions do not explain. Check that the table is in the order of the volumes, and that "
+        "the converter gave them all one gain."
+    )
+    return [Finding("uneven", "warning", message, numbers(volumes), size=size)]

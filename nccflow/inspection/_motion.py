@@ -1,0 +1,173 @@
+"""How far each volume lies from the others, by rigid registration of their coarse copies."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from nccflow._words import named
+from nccflow.inspection._digest import LEAST_SLICES, Digest
+from nccflow.inspection._findings import CORRECT, Finding, numbers
+from nccflow.inspection._statistics import compact_blocks
+from nccflow.inspection._table import Table
+
+_LIMIT = 0.5  # In voxels, as a root mean square over the object's surface.
+_WIDE_LIMIT = 1.0  # For eddy currents, which most scans have, and between shells.
+_CLEAR = 3.0  # In standard errors.
+_EXPLAINED, _MOSTLY = 0.42, 0.65  # Of a difference, by a displacement that is no mere contrast.
+_NEARLY_ALL, _FEW_POINTS = 0.8, (700, 2500)
+_POINTS = 4000
+_BLOCKS = 64
+_STEPS = 6
+_LEAST_CELLS = 400
+_LEAST_FOR_EDDY = 10
+
+
+class Motion(NamedTuple):
+    findings: list[Finding]
+    voxels: NDArray[np.float64]
+    """Each volume's displacement from the usual position of its shell, or NaN."""
+
+
+def check_motion(digest: Digest, table: Table, voxel_size: NDArray) -> Motion:
+    images = digest.cells.values
+    distance = np.full(len(images), np.nan)
+    moved, warped = np.zeros((2, len(images)), bool)
+    groups = [(b, volumes) for b, volumes in table.groups if digest.clear[volumes].mean() > 0.5]
+    usable = np.array(images.shape[1:]) >= LEAST_SLICES
+    if not groups or usable.sum() < 2 or digest.inside.sum() < _LEAST_CELLS:
+        return Motion([], distance)
+    frame = _Frame(digest, voxel_size, usable)
+    outlines = []
+    for b, volumes in groups:
+        stack = images[volumes] / digest.means[volumes, None, None, None].astype(np.float32)
+        mean = stack.mean(axis=0)
+        outlines.append(_outline(mean, digest))
+        if len(volumes) == 1:
+            continue
+        poses, errors, explained = frame.register(mean, stack)
+        distance[volumes] = rest = _from_centre(poses)
+        if b and len(volumes) >= _LEAST_FOR_EDDY:
+            design = np.column_stack([np.ones(len(volumes)), table.bvecs[volumes]])
+            rest = _from_centre(poses - design @ np.linalg.lstsq(design, poses)[0])
+        sure = (distance[volumes] > np.maximum(_LIMIT, _CLEAR * errors)) & (
+            explained > frame.enough
+        )
+        moved[volumes] = sure & (rest > _LIMIT + errors)
+        warped[volumes] = sure & (distance[volumes] > _WIDE_LIMIT)
+
+    main = max(range(len(groups)), key=lambda index: len(groups[index][1]))
+    found = frame.register(outlines[main], np.array(outlines), across=True)
+    for (_, volumes), pose, error, explained in zip(groups, *found, strict=True):
+        apart = np.linalg.norm(pose)
+        # Where the field of view cuts off one side, fluid around the other passes for a shift.
+        shift = apart if explained > _MOSTLY else np.linalg.norm(pose[frame.enclosed])
+        if shift > max(_WIDE_LIMIT, _CLEAR * error) and explained > frame.enough:
+            distance[volumes], moved[volumes] = np.fmax(distance[volumes], apart), True
+    volumes = np.flatnonzero(moved | warped)
+    if not len(volumes):
+        return Motion([], distance)
+    size = float(distance[volumes].max())
+    kind = "motion" if moved.any() else "eddy"
+    cause = "Motion or eddy currents" if moved.any() else "Eddy currents or motion"
+    message = (
+        f"{cause} displace {named('volume', volumes)} by up to {size:.1f} voxels, which blurs "
+        f"the maps and raises FA at edges. {CORRECT}."
+    )
+    return Motion([Finding(kind, "warning", message, numbers(volumes), size=size)], distance)
+
+
+def _from_centre(poses: NDArray) -> NDArray:
+    """Return the distance of each pose from their geometric median (Weiszfeld 1937)."""
+    centre = np.median(poses, axis=0)
+    for _ in range(20):
+        distances = np.linalg.norm(poses - centre, axis=1)
+        centre = np.average(poses, axis=0, weights=1 / (distances + 0.02))
+    return np.asarray(distances)
+
+
+def _outline(image: NDArray, digest: Digest) -> NDArray:
+    """Cap an image at the level of tissue, which leaves what all shells have in common."""
+    low, tissue = np.quantile(image, 0.1), np.quantile(image[digest.inside], 0.25)
+    return np.asarray(np.clip((image - low) / max(tissue - low, 1e-6), 0, 1))
+
+
+class _Frame:
+    """Points on the object's surface, and how the rigid motions displace them.
+
+    The surface is used because the cortex, unlike white matter, looks alike in all directions.
+    The motions are scaled so that the length of a pose is the displacement, in voxels.
+    """
+
+    def __init__(self, digest: Digest, voxel_size: NDArray, usable: NDArray) -> None:
+        self.usable = usable
+        ends = [digest.inside.take([0, -1], axis).mean() for axis in np.flatnonzero(usable)]
+        self.enclosed = np.flatnonzero(np.array(ends) < 0.1 * digest.inside.mean())
+        """The shifts along which both sides of the object are in view."""
+        near = ndimage.maximum_filter(digest.inside, 1 + 2 * usable)
+        near &= ~ndimage.minimum_filter(digest.inside, 1 + 4 * usable)
+        inner = np.zeros_like(near)
+        inner[tuple(slice(1, -1) if use else slice(None) for use in usable)] = True
+        points = np.argwhere(near & inner if (near & inner).sum() > _LEAST_CELLS else inner)
+        self.points = np.random.default_rng(0).permutation(points)[:_POINTS].T
+        self.enough = float(np.interp(len(points), _FEW_POINTS, [_NEARLY_ALL, _EXPLAINED]))
+        """The share that a displacement must explain: in a small image, chance explains more."""
+        labels = compact_blocks(self.points.T, min(_BLOCKS, len(points) // 64))
+        self.blocks = (labels == np.unique(labels)[:, None]).astype(float)
+        cell = digest.cells.spacing * voxel_size / voxel_size.min()
+        arms = (self.points.T - self.points.mean(axis=1)) * cell
+        shifts = [np.broadcast_to(axis, arms.shape) for axis in np.eye(3)[usable]]
+        turning = np.eye(3) if usable.all() else np.eye(3)[~usable]
+        motions = np.array(shifts + [np.cross(axis, arms) for axis in turning])
+        gram = np.einsum("apx,bpx->ab", motions, motions) / len(arms)
+        whiten = np.linalg.inv(np.linalg.cholesky(gram + 1e-9 * np.eye(len(gram))))
+        self.motions = np.einsum("ab,bpx->axp", whiten, motions / cell)
+
+    def register(
+        self, reference: NDArray, images: NDArray, across: bool = False
+    ) -> tuple[NDArray, NDArray, NDArray]:
+        """Return each image's pose, its standard error, and the share of variance it explains.
+
+        `across` allows for another contrast, in which the object looks larger or smaller.
+        """
+        at = tuple(self.points)
+        slopes = np.zeros(self.points.shape)
+        for axis in np.flatnonzero(self.usable):
+            slopes[axis] = np.gradient(reference, axis=axis)[at]
+        jacobian = np.einsum("axp,xp->pa", self.motions, slopes)
+        level = reference[at].astype(float)
+        others = [np.ones_like(level)]
+        if across:
+            others += [np.linalg.norm(slopes, axis=0), level**2]
+        # Each block has its own brightness, as the fibres beneath it dictate; that is no motion.
+        local = self.blocks * level
+        local /= np.maximum(np.linalg.norm(local, axis=1, keepdims=True), 1e-30)
+        shared = np.column_stack(others)
+        nuisance = np.vstack([local, np.linalg.qr(shared - local.T @ (local @ shared))[0].T])
+        jacobian -= nuisance.T @ (nuisance @ jacobian)
+        # A turn that changes nothing, as of a cylinder about its axis, is held at zero.
+        solver = np.linalg.pinv(jacobian, rtol=0.15)
+        poses = np.zeros((len(images), len(solver)))
+        values = images[(slice(None), *at)].astype(float)
+        residuals, active = np.empty_like(values), np.arange(len(images))
+        for count in range(_STEPS):
+            values -= values @ nuisance.T @ nuisance
+            if count == 0:
+                before = np.mean(values**2, axis=1)
+            steps = values @ solver.T
+            poses[active] -= steps
+            residuals[active] = values - steps @ jacobian.T
+            active = active[np.linalg.norm(steps, axis=1) > _LIMIT]
+            if not len(active):
+                break
+            places = self.points + np.tensordot(poses[active], self.motions, 1)
+            values = np.array([
+                ndimage.map_coordinates(images[index], where, float, order=1, mode="nearest")
+                for index, where in zip(active, places, strict=True)
+            ])  # fmt: skip
+        # Neighbouring points share their errors, so the scatter between blocks measures them.
+        pulls = np.array([(residuals * row) @ self.blocks.T for row in solver])
+        errors = np.sqrt(np.sum(pulls**2, axis=(0, 2)))
+        errors[active] = np.maximum(errors[active], np.linalg.norm(steps, axis=1).max())
+        return poses, errors, 1 - np.mean(residuals**2, axis=1) / np.maximum(before, 1e-12)

@@ -1,0 +1,106 @@
+"""Values that are no longer as the coil received them: denoised, or cut off at a ceiling."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nccflow._words import named
+from nccflow.inspection._digest import LEAST_SLICES, Digest
+from nccflow.inspection._findings import Finding, numbers
+from nccflow.inspection._table import Table
+from nccflow.noise import find_saturated
+
+_PATCH = np.array([8, 8, 3])
+_PATCHES, _LEAST_PATCHES = 400, 15
+_MOST_VOLUMES, _LEAST_VOLUMES = 24, 6
+_DARK = 0.35  # Of the object at its brightest.
+_SHARED, _SHARED_WEAKLY = 0.06, 0.04  # Correlations between neighbours; raw scans stay under 0.02.
+
+_NOTABLE = 1e-3  # Of the object's voxels. Fewer are flagged without a warning.
+
+
+def check_denoised(digest: Digest, table: Table) -> list[Finding]:
+    """Raw noise is new in every slice and every volume, which shows where the image is dark.
+
+    A scanner may filter within a slice, so the axis with the least correlation counts. Faint
+    tissue is correlated too, but only in its few strongest components.
+    """
+    volumes = np.concatenate([np.zeros(0, int), *(v for _, v in table.weighted)])[-_MOST_VOLUMES:]
+    grid = np.array(digest.data.shape[:3])
+    if len(volumes) < _LEAST_VOLUMES or np.any(grid < np.maximum(_PATCH, LEAST_SLICES)):
+        return []
+    patches, dark = _dark_patches(digest, table, volumes)
+    if len(patches) < _LEAST_PATCHES:
+        return []
+    # Volumes may differ in gain and in the level of their noise.
+    patches /= np.median(patches.mean(axis=(1, 2, 3)), axis=0).clip(1e-30)
+    changes = patches - patches.mean(axis=4, keepdims=True)
+    changes *= dark  # A patch may reach into the object, whose signal is shared in any series.
+    changes -= dark * np.sum(changes / dark.sum((1, 2, 3), keepdims=True), (1, 2, 3), keepdims=True)
+    changes /= np.maximum(np.linalg.norm(changes, axis=4, keepdims=True), 1e-30)
+    if np.quantile(_correlations(changes), 0.1, axis=1).min() < _SHARED:
+        return []
+    rows = patches.reshape(len(patches), -1, len(volumes))
+    rows = rows - rows.mean(axis=1, keepdims=True)
+    variances, components = np.linalg.eigh(rows.mT @ rows)
+    quarter = len(volumes) // 4
+    weakest, weak = variances[:, :quarter].mean(1), variances[:, quarter : 2 * quarter].mean(1)
+    if np.median(weak / variances[:, -1].clip(1e-300)) < 1e-8:  # Simulated without any noise.
+        return []
+    remains = (rows @ components[:, :, : 2 * quarter]).reshape(*patches.shape[:4], -1)
+    is_smooth = np.median(_correlations(remains), axis=1).min() > _SHARED_WEAKLY
+    # The eigenvalues of noise are equal but for chance (Marchenko and Pastur 1967).
+    chance = np.sqrt(len(volumes) / _PATCH.prod())
+    is_low_rank = np.quantile(weakest / weak.clip(1e-300), 0.75) < 1 - 1.4 * chance
+    if not (is_smooth or is_low_rank):
+        return []
+    message = (
+        "The series looks denoised, smoothed or resampled, since its noise is shared between "
+        "slices and volumes. Its noise floor cannot be measured and stays in the results; give "
+        "the raw series, or fit this one as it is with likelihood=False (--already-denoised)."
+    )
+    return [Finding("denoised", "warning", message)]
+
+
+def _dark_patches(digest: Digest, table: Table, volumes: NDArray) -> tuple[NDArray, NDArray]:
+    """Return (patches, x, y, z, volumes) values around the object, and which voxels are dark."""
+    data = digest.data
+    top = table.volumes[digest.means[table.volumes].argmax()]
+    corners = np.random.default_rng(0).integers(0, data.shape[:3] - _PATCH + 1, (_PATCHES, 3))
+    patches, dark = [], []
+    for corner in corners:
+        region = data[tuple(map(slice, corner, corner + _PATCH))]
+        share = np.abs(region[..., top, None]) / digest.means[top]
+        if share.mean() < _DARK:
+            dark.append(share < _DARK)
+            patches.append(np.abs(region[..., volumes]))
+    values = np.array(patches, float).reshape(-1, *_PATCH, len(volumes))
+    filled = values > 1e-6 * digest.means[top]
+    usable = (filled.mean(axis=(1, 2, 3, 4)) > 0.5) & (filled.any(4).mean(axis=(1, 2, 3)) > 0.9)
+    usable &= np.isfinite(values).all(axis=(1, 2, 3, 4))
+    return values[usable] / digest.means[top], np.reshape(dark, (-1, *_PATCH, 1))[usable]
+
+
+def _correlations(patches: NDArray) -> NDArray:
+    """Return the (3, patches) correlations between neighbours along each axis."""
+    power = np.maximum(np.mean(patches**2, axis=(1, 2, 3, 4)), 1e-300)
+    turned = (np.moveaxis(patches, axis, 1) for axis in (1, 2, 3))
+    return np.array([np.mean(x[:, 1:] * x[:, :-1], axis=(1, 2, 3, 4)) for x in turned]) / power
+
+
+def check_saturation(digest: Digest, used: NDArray) -> tuple[list[Finding], float | None]:
+    """Return a finding if many voxels are saturated, and the ceiling if any are."""
+    highest = digest.cells.highest
+    top = highest[used].max()
+    volumes = used[highest[used] == top]
+    hit = find_saturated(digest.data, volumes, top)
+    if hit is None:
+        return [], None
+    count = int(hit.sum())
+    if count < _NOTABLE * digest.inside.mean() * hit.size:
+        return [], float(top)
+    message = (
+        f"{count} voxels are saturated at {top:g}, in {named('volume', volumes)}, so their "
+        "diffusivities are too low. The tensor's flags mark them; lower the scanner's gain or "
+        "image scale in later scans."
+    )
+    return [Finding("saturated", "warning", message, numbers(volumes))], float(top)

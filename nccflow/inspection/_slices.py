@@ -1,0 +1,131 @@
+"""Slices that lost their signal, as when the head moves during the diffusion gradients."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from nccflow._words import briefly, spans
+from nccflow.inspection._digest import LEAST_SLICES, Digest
+from nccflow.inspection._findings import CORRECT, Finding, numbers
+from nccflow.inspection._statistics import spread
+from nccflow.inspection._table import Table
+
+_LOSS = 0.2  # Pulsation takes less than this from a slice in a sound scan.
+_PLAIN_LOSS = 0.4  # In many slices in a row, or along an axis that need not be that of the slices.
+_DEEP_LOSS = 0.6  # In a slice that holds little of the object.
+_JUMP = 0.33  # From one slice to the next.
+_CLEAR = 6.0  # In standard deviations.
+_SMALL, _LARGE = 0.12, 0.5  # Of the largest area. Motion alone empties the ends of the object.
+_FULL_AREA = 500  # In voxels. Anatomy alone changes a smaller slice much.
+_FAINT = 0.6  # Of the shell's signal: a volume below this is too near the noise to judge.
+_LEAST_PEERS = 4
+_SPOILT = 0.015  # Of a volume's signal.
+
+
+class Slices(NamedTuple):
+    findings: list[Finding]
+    axis: int
+    signal: NDArray[np.float64]
+    """(volumes, slices): the mean signal over that of the shell's other volumes, or NaN."""
+    spoilt: NDArray[np.intp]
+    """The volumes that lost so many slices that their level and position mean little."""
+
+
+def check_slices(digest: Digest, table: Table, axis: int) -> Slices:
+    """Slices lie across `axis` unless only another shows a sharp loss, as after reorientation."""
+    results = {x: _judge(digest, table, x, known=x == axis) for x in dict.fromkeys([axis, 0, 1, 2])}
+    axis = max(results, key=lambda key: results[key][1].max(initial=0))
+    signal, loss = results[axis]
+    volumes, slices = np.nonzero(loss)
+    if not len(volumes):
+        return Slices([], axis, signal, volumes)
+    worst_first = sorted(set(volumes), key=lambda volume: -loss[volume].max())
+    places = [f"{spans('slice', slices[volumes == v])} of volume {v}" for v in worst_first]
+    across = "" if axis == 2 else f", along axis {'ijk'[axis]}"
+    message = (
+        f"Signal is lost, by {'up to ' * (len(volumes) > 1)}{loss.max():.0%}, in {briefly(places)} "
+        f"(counted from 0{across}), so the maps are wrong there. {CORRECT}."
+    )
+    size = float(loss.max())
+    finding = Finding("lost-slice", "warning", message, numbers(volumes), numbers(slices), size)
+    areas = digest.profiles[axis][1]
+    return Slices([finding], axis, signal, np.flatnonzero(loss @ areas > _SPOILT * areas.sum()))
+
+
+def _judge(digest: Digest, table: Table, axis: int, known: bool) -> tuple[NDArray, NDArray]:
+    """Return each slice's relative signal, and the share that it lost, or zero."""
+    means, areas = digest.profiles[axis]
+    signal, loss = np.full(means.shape, np.nan), np.zeros(means.shape)
+    planes = np.flatnonzero(areas >= _SMALL * areas.max())
+    large, enough = areas[planes] >= _LARGE * areas.max(), len(planes) >= LEAST_SLICES
+    shares = areas[planes] / max(areas.max(), _FULL_AREA)
+    limit = np.log1p(-np.interp(shares, [_SMALL, _LARGE], [_DEEP_LOSS, _LOSS]))
+    if not known:  # Eddy currents pile signal up at one end of the phase-encoding axis.
+        inner = ndimage.binary_erosion(shares >= _LARGE, iterations=2)
+        limit = np.where(inner, np.log1p(-_PLAIN_LOSS), -np.inf)
+    # The floor stays in: taking it out would magnify the noise of a weak slice.
+    logs = np.log(np.maximum(means[:, planes], 1e-3 * np.abs(digest.means)[:, None] + 1e-300))
+    shapes = logs - np.quantile(logs[:, large], 0.75, axis=1, keepdims=True)
+    for b, volumes in table.groups:
+        peers = volumes if len(volumes) >= _LEAST_PEERS else _nearest(table, b, volumes)
+        usual = np.median(shapes[peers], axis=0) if len(peers) > 2 else shapes[peers].max(axis=0)
+        change = shapes[volumes] - usual
+        change -= np.quantile(change[:, large], 0.75, axis=1, keepdims=True)
+        sharp = change - _from_neighbours(change)
+        if len(volumes) >= _LEAST_PEERS:
+            error = np.maximum(np.quantile(-sharp, 0.7, axis=0, method="lower"), spread(sharp))
+            broad = np.minimum(np.log1p(-_PLAIN_LOSS), -_CLEAR * spread(change, axis=0))
+        else:
+            error = spread(sharp, axis=1)[:, None] * enough
+            broad = 2 * np.log1p(-_DEEP_LOSS)
+        if np.isin(peers, volumes).all():
+            found = (sharp < np.minimum(limit, -_CLEAR * error)) & (change < limit)
+            shown = change - np.median(change[:, large], axis=1, keepdims=True).clip(-0.1)
+        else:  # Fluid makes a b=0 image vary from slice to slice unlike a weighted one.
+            found = enough & (sharp < np.minimum(1.5 * limit, -_CLEAR * error))
+            shown = sharp
+        wide = known & _begins_abruptly(change < broad, change) & large
+        if b and len(volumes) >= _LEAST_PEERS:
+            # Where a slice's fibres are parallel, it is dark for all directions near theirs.
+            cosines = np.abs(table.bvecs[volumes] @ table.bvecs[volumes].T) - np.eye(len(volumes))
+            near = np.argsort(-cosines, axis=1)[:, :2]
+            below = logs[volumes] - logs[volumes][near].max(axis=1) < 0.8 * limit
+            found &= below & (change - change[near].min(axis=1) < 0.8 * limit)
+            wide &= below
+            typical = np.median(means[volumes][:, planes], axis=0)
+            found &= np.exp(logs[volumes] - change) > _FAINT * typical
+        block = np.ix_(volumes, planes)
+        signal[block] = np.exp(np.where(wide, change, shown))
+        loss[block] = (found | wide) * np.maximum(1 - signal[block], _LOSS)
+    return signal, loss
+
+
+def _begins_abruptly(low: NDArray, change: NDArray) -> NDArray[np.bool_]:
+    """Keep the runs of `low` slices that end in a jump, which a bend in the fibres does not."""
+    jumps = np.abs(np.diff(change, axis=1)) > -np.log1p(-_JUMP)
+    ends = np.pad(jumps, ((0, 0), (1, 0))) | np.pad(jumps, ((0, 0), (0, 1)))
+    return np.asarray(
+        ndimage.binary_propagation(ends & low, [[0, 0, 0], [1, 1, 1], [0, 0, 0]], low)
+    )
+
+
+def _nearest(table: Table, b: int, volumes: NDArray) -> NDArray:
+    """Return the peers of a small group: its own b=0 images, or the volumes nearest in b."""
+    if b == 0 and len(volumes) > 1:
+        return volumes
+    others = np.setdiff1d(table.volumes, volumes)
+    nearest = others[np.argsort(np.abs(table.bvals[others] - b), kind="stable")]
+    return nearest[: 3 * _LEAST_PEERS] if len(others) else volumes
+
+
+def _from_neighbours(change: NDArray) -> NDArray:
+    """Return what the slices on either side imply, bridging up to two lost ones in a row.
+
+    A closing keeps a slope or an edge as it is, so motion and anatomy leave no dip.
+    """
+    if change.shape[1] < LEAST_SLICES:
+        return np.broadcast_to(change.max(axis=1, keepdims=True), change.shape)
+    padded = np.pad(change, ((0, 0), (2, 2)), mode="edge")
+    return np.asarray(ndimage.grey_closing(padded, (1, 3))[:, 2:-2])
