@@ -18,8 +18,8 @@ from tests.benchmarks.peers import dwidenoise
 from tests.kspace_files import write_cfl
 
 # Each prior with the weight at which its search starts, for data in units of its noise.
-PRIORS = {"L2": ("Q", 0.004), "wavelet": ("W:3:0", 0.1), "TV": ("T:3:0", 0.05)}
-ITERATIONS = 30  # 100 give no better image.
+PRIORS = {"L2": ("Q", 0.064), "wavelet": ("W:3:0", 0.4), "TV": ("T:3:0", 0.1)}
+ITERATIONS = 30  # BART's default.
 _FARTHEST = 5  # Factors of two from the start.
 
 

@@ -58,7 +58,8 @@ def peer_fit(slab, reference, path, sigma, folder):
 def command_fit(path, method):
     """Return the maps that one command makes of a file."""
     out = path.parent / method
-    run(sys.executable, "-m", "nccflow", "recon", path, out, "--method", method, "--tensor")
+    flags = ("--method", method, "--tensor", "--nprocs", THREADS)
+    run(sys.executable, "-m", "nccflow", "recon", path, out, *flags)
     fa, md, v1 = (load(next(out.glob(f"*param-{x}_dwimap.nii.gz"))) for x in ("fa", "md", "v1"))
     # The affine's determinant is positive, so FSL's frame has the first axis reversed.
     return SimpleNamespace(fa=fa, md=md, evecs=(v1 * [-1, 1, 1])[..., None])
