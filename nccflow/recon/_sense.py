@@ -11,11 +11,11 @@ from nccflow._parallel import map_items
 from nccflow.ncc import fill_nearest
 from nccflow.recon._arguments import check_centred
 from nccflow.recon._coils import mix, whitening_matrix
+from nccflow.recon._outer_lines import OuterLines, outer_lines, white_level
 from nccflow.recon._scan import Scan, Slice
 from nccflow.recon._unfolding import back_project, extended, unfold
 
-_QUIET_COLUMNS = 1 / 8  # The share of the columns, the darkest, in which the noise is measured.
-_SURVEYED = 3  # Slices in which it is measured.
+_SURVEYED = 3  # Slices in which the noise is measured.
 _HIGHEST_SNR = 1e6  # Data without noise gets this much, so that its maps can be found.
 _HIGHEST_G = 4.0  # Beyond this median amplification of the noise, the image is of little use.
 _UNEQUAL = 1.2  # The ratio of sigma between volumes up to which one map describes them all.
@@ -74,38 +74,28 @@ def _lines(part: Slice, volume: int, matrix: NDArray, axis: int) -> tuple[NDArra
     return np.moveaxis(profiles.reshape(len(data), data.shape[1], -1), -1, 0), rows
 
 
-def quiet_samples(scan: Scan, axis: int) -> tuple[NDArray, float]:
-    """Return samples (coils, samples) that hold next to nothing but noise, and the largest value.
-
-    They are the outer lines of the darker volumes, in the columns of the image where the inner
-    lines are darkest; around a head that is air. They have passed through the same corrections as
-    the image, which a noise scan, with its own bandwidth, has not.
-    """
-    samples, peak = [], 0.0
+def _survey(scan: Scan, axis: int) -> tuple[list[OuterLines], float]:
+    """Return the outer lines of a few slices in units of a peak of k-space, and that peak."""
+    slices, peak = [], 0.0
     for part in scan.typical_slices(min(_SURVEYED, scan.n_slices)):
-        volumes, unit = part.by_brightness, float(part.amplitudes.max())
-        peak, matrix = max(peak, unit), np.eye(len(scan.whitening)) / unit
+        volumes, peak = part.by_brightness, peak or float(part.amplitudes.max())
+        matrix = np.eye(len(scan.whitening)) / peak
         encoding, data = part.take(volumes[-1], matrix, 1)
         check_centred(data, encoding.measured)
-        for volume in volumes[: (len(volumes) + 1) // 2]:
-            lines, rows = _lines(part, volume, matrix, axis)
-            distance = np.abs(np.flatnonzero(rows) - len(rows) // 2)
-            outer = distance >= np.median(distance)
-            power = np.sum(np.abs(lines[..., ~outer]) ** 2, axis=(1, 2))
-            quiet = np.argsort(power, kind="stable")[: max(round(_QUIET_COLUMNS * len(power)), 1)]
-            samples.append(lines[quiet][..., outer].swapaxes(0, 1).reshape(len(matrix), -1) * unit)
-    return np.hstack(samples).astype(complex), peak
+        images = (_lines(part, n, matrix, axis) for n in volumes[: (len(volumes) + 1) // 2])
+        columns = np.delete(scan.shape, axis)
+        slices.append(outer_lines([(x.reshape(*columns, *x.shape[1:]), y) for x, y in images]))
+    return slices, peak
 
 
 def sense(scan: Scan, sigma: float | None, prewhitened: bool, threads: int) -> Unfolded:
     """Unfold every image. Unless they are `prewhitened`, the coils are whitened by the data."""
-    axis, n_coils = line_axis(scan), len(scan.whitening)
-    noise, peak = quiet_samples(scan, axis)
-    level = float(np.sqrt(np.mean(np.abs(noise) ** 2) / 2))
-    if not prewhitened and level > peak / _HIGHEST_SNR:
-        scan = replace(scan, whitening=whitening_matrix(noise, n_coils))
-    variances = np.mean(np.abs(scan.whitening @ noise) ** 2, axis=1) / 2
-    level = max(float(np.sqrt(np.median(variances))), peak / _HIGHEST_SNR)
+    axis = line_axis(scan)
+    slices, peak = _survey(scan, axis)
+    quiet = np.hstack([part.quiet() for part in slices])
+    if not prewhitened and np.sqrt(np.mean(np.abs(quiet) ** 2) / 2) > 1 / _HIGHEST_SNR:
+        scan = replace(scan, whitening=whitening_matrix(quiet, len(quiet)))
+    level = peak * max(white_level(slices, scan.whitening), 1 / _HIGHEST_SNR)
     assert scan.mask is not None
     # Zeros that fill a partial echo have taken their share of the noise from every column.
     echo = float(scan.mask.any(axis=(axis, -2, -1)).mean())

@@ -40,6 +40,29 @@ def test_the_sigma_map_is_the_spread_of_repeated_scans(step, correlation):
     assert ratio.std() < 0.08  # 60 repeats leave 0.065.
 
 
+@pytest.mark.parametrize("noise_scan", [None, noise((8, 2000), seed=1)])
+def test_a_receiver_that_dims_the_edges_does_not_lower_sigma(noise_scan):
+    wide = np.pad(MAPS * TRUTH, [(0, 0), (16, 16), (0, 0)])[..., None, None]
+    gain = np.interp(np.abs(np.arange(64) - 32), [18, 32], [1, 0.3])[:, None, None, None]
+    images = np.moveaxis(gain * (wide + noise((8, 64, 30, 1, 10), 0.01)), (1, 2), (-2, -1))
+    kspace = np.moveaxis(fourier(images), (-2, -1), (1, 2))
+    result = reconstruct_series(kspace, noise_scan=noise_scan, method="sense")
+    assert result.parameters["Sigma"] == pytest.approx(0.01, rel=0.05)
+
+
+def test_real_lines_give_a_sigma_that_explains_the_loss_from_acceleration(real_data):
+    kspace = np.load(real_data / "kspace_pulseq" / "invivo_16ch.npy").swapaxes(1, 2)
+    given = {"calibration": kspace[:, :, 52:76, None], "method": "sense"}
+    full, half = (
+        reconstruct_series((kspace * (np.arange(128) % n == 0))[..., None, None], **given)
+        for n in (1, 2)
+    )
+    head = np.abs(full.image[..., 0]) > 0.3 * np.percentile(np.abs(full.image), 99)
+    change = (np.abs(half.image) - np.abs(full.image))[..., 0][head]
+    expected = np.sqrt(half.sigma[head] ** 2 - full.sigma[head] ** 2)
+    assert np.median(np.abs(change / expected)) == pytest.approx(0.6745, rel=0.2)
+
+
 @pytest.mark.parametrize("step", [2, 3])
 def test_the_g_factor_is_that_of_pruessmann(step):
     kspace, sampling = repeats(ROWS % step == 0, 0.01)

@@ -1,0 +1,66 @@
+"""The noise of Cartesian lines, measured where they hold the least signal.
+
+That is in the outer lines of the darker volumes. They have passed through the same corrections as
+the image, which a noise scan, with its own bandwidth, has not. A slice's lines come transformed
+along their length, as (*columns, coils, lines).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+_QUIET_COLUMNS = 1 / 8  # The share of the columns, the darkest, that is taken for air.
+# A group of columns has so many samples in all, and for each coil, that chance moves the middle
+# eigenvalue of its covariance by a few percent at most.
+_GROUP, _GROUP_PER_COIL = 500, 30
+_LEAST_SIGNAL = 0.25  # The quantile of the groups that is taken, as signal can only raise them.
+
+
+@dataclass(frozen=True, eq=False)
+class OuterLines:
+    """The `samples` (*columns, coils, samples) of a slice, and the `brightness` of each column."""
+
+    samples: NDArray[np.complex64]
+    brightness: NDArray
+
+    def quiet(self) -> NDArray:
+        """Return (coils, samples) of the darkest columns, which show how the coils share noise."""
+        count = max(round(_QUIET_COLUMNS * self.brightness.size), 1)
+        darkest = np.argsort(self.brightness, axis=None, kind="stable")[:count]
+        return np.hstack(list(self.samples[np.unravel_index(darkest, self.brightness.shape)]))
+
+    def variances(self, whitening: NDArray) -> list[float]:
+        """Return the noise variance of one real channel, for each group of central columns.
+
+        The darkest columns will not do, because a receiver's filter lowers the noise towards the
+        edges. The central ones hold signal, but a few columns give it to only a few combinations
+        of the coils, and the others show the noise.
+        """
+        middle = self.samples[tuple(slice(n // 4, n - n // 4) for n in self.brightness.shape)]
+        columns = middle.reshape(-1, *middle.shape[-2:])
+        n_columns, n_coils, length = columns.shape
+        count = n_columns * length // max(_GROUP, _GROUP_PER_COIL * n_coils)
+        found = []
+        for group in np.array_split(columns, np.clip(count, 1, n_columns)):
+            white = whitening @ np.hstack(list(group))
+            values = np.linalg.eigvalsh(white @ white.conj().T) / (2 * white.shape[1])
+            found.append(float(values[(n_coils - 1) // 2]))
+        return found
+
+
+def outer_lines(images: list[tuple[NDArray, NDArray[np.bool_]]]) -> OuterLines:
+    """Gather the outer half of some images' lines; each comes with the rows that they fill."""
+    samples, brightness = [], []
+    for lines, rows in images:
+        distance = np.abs(np.flatnonzero(rows) - len(rows) // 2)
+        outer = distance >= np.median(distance)
+        samples.append(lines[..., outer])
+        brightness.append(np.sum(np.abs(lines[..., ~outer]) ** 2, axis=(-2, -1)))
+    return OuterLines(np.concatenate(samples, axis=-1), np.sum(brightness, axis=0))
+
+
+def white_level(slices: list[OuterLines], whitening: NDArray) -> float:
+    """Return the standard deviation of one real channel after `whitening`."""
+    variances = [x for part in slices for x in part.variances(whitening)]
+    return float(np.sqrt(max(np.quantile(variances, _LEAST_SIGNAL), 0)))
