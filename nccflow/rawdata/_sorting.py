@@ -10,6 +10,7 @@ from nccflow._errors import warn
 from nccflow.rawdata._readouts import USER_COUNTERS, Encoding, Readouts
 
 _VOLUME_COUNTERS = ("repetition", "set", "phase", "contrast")
+_MOST_BANDS = 12  # Slices excited at once. A file with a smaller share of its slices is an extract.
 _SPLIT = "put each in a file of its own"
 
 
@@ -184,17 +185,25 @@ def _check_trains(lines: Readouts, volume: NDArray, encoding: Encoding) -> None:
     """Refuse EPI unless each image is one slice, read in one echo train."""
     if encoding.ndim == 3:
         raise lines.refusal("holds 3-D EPI, which takes several shots", "give a 2-D scan")
+    if _lacks_slices(lines, volume, encoding):
+        raise _multiband(lines)
     _refuse_repeats(lines, volume)
     if not _alternates(lines, volume):
         raise _multishot(lines, lines.protocol.diffusion)
     if any(np.ptp(lines[name]) for name in ("length", "first", "stop")):
         raise lines.refusal("holds EPI lines of different lengths", _SPLIT)
-    # Multiband sequences that do not declare themselves give one shot for a group of slices.
-    images = np.unique(np.stack([volume, lines["slice"]]), axis=1)
-    counts = np.bincount(images[0])
+
+
+def _lacks_slices(lines: Readouts, volume: NDArray, encoding: Encoding) -> bool:
+    """Return whether each shot stands for a group of slices, as in undeclared multiband data.
+
+    Its first volume may be a reference with every slice. A scan that was stopped early differs,
+    as only its last volume is short.
+    """
+    counts = np.bincount(np.unique(np.stack([volume, lines["slice"]]), axis=1)[0])
     planned = max(counts.max(), lines.protocol.siemens * (encoding.n_slices or 0))
-    if len(counts) > 2 and counts[-1] == counts[-2] < planned and planned % counts[-1] == 0:
-        raise _multiband(lines)
+    shots = counts[-2:].max()
+    return bool(planned % shots == 0 and 1 < planned // shots <= _MOST_BANDS)
 
 
 def _refuse_repeats(lines: Readouts, volume: NDArray) -> None:

@@ -132,6 +132,22 @@ def test_opposite_phase_encoding_in_one_file_names_no_direction(path):
     assert "PhaseEncodingDirection" not in kspace.acquisition
 
 
+@pytest.mark.parametrize("n_volumes", [1, 3])
+@pytest.mark.parametrize("reference", [False, True])
+def test_a_conversion_that_lost_its_multiband_factor_is_still_refused(path, n_volumes, reference):
+    made = scanner(TRUTH[..., :n_volumes], siemens=True, **FULL)
+    limits = "<slice><minimum>0</minimum><maximum>1</maximum><center>0</center></slice>"
+    xml = made.header().replace("</encodingLimits>", limits + "</encodingLimits>")
+    rows = made.rows()
+    assert read_kspace(write_rows(path, xml, [rows])).data.shape[-2] == 2
+    counters = rows["head"]["idx"]
+    # The single-band reference shares the counters of the first volume.
+    blocks = [rows[counters["repetition"] == 0]] * reference + [rows[counters["slice"] == 0]]
+    named = "a line twice" if reference and n_volumes == 1 else "multiband"
+    with pytest.raises(InputError, match=named):
+        read_kspace(write_rows(path, xml, blocks))
+
+
 def test_what_cannot_be_corrected_is_refused_by_name(path):
     def refuse(cause, xml, rows):
         with pytest.raises(InputError, match=cause):
