@@ -17,8 +17,8 @@ SIDE, MARGIN, SHOWN = 192, 28, 3
 
 
 def main():
-    phantom = make_phantom((96, 96, 6), shells=((1000, 30),), n_b0=1, texture="brain")
-    scanner = Scanner(phantom.signal, 35, Sequence(), bvals=phantom.gtab.bvals)
+    phantom = make_phantom((96, 96, 6), shells=((1000, 30),), n_b0=1)
+    scanner = Scanner(phantom.signal, 45, Sequence(), bvals=phantom.gtab.bvals)
     with tempfile.TemporaryDirectory() as folder:
         kspace = read_kspace(scanner.write(Path(folder, "scan.h5")))
     result = reconstruct_series(kspace.data, **kspace.arguments, method="sense")
