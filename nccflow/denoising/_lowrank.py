@@ -41,10 +41,10 @@ _LEAST_OBJECT, _MARGIN = 1.2, 2
 _LOWEST_SIGNAL = 0.01  # Zero is a fixed point of MM.
 # Magnitudes cannot tell less than this from zero, and a zero would ruin fits of the logarithm.
 _LEAST_RESULT = 0.2
-# Among brighter directions, an estimate near zero is more often an overshoot than the truth, and a
-# few of them let a tensor's MD run away. So it is kept above this share of the mean of its shell,
-# up to a level that the data could refute.
-_LEAST_SHARE, _REFUTABLE = 0.4, 0.8
+# A few estimates near zero in the lowest weighted shell let a tensor's MD run away. So that shell
+# is kept above this share of its mean, up to a level that the data could refute. A larger share,
+# or the same for the higher shells, would put back part of the floor along the fibres.
+_LEAST_SHARE, _REFUTABLE = 0.2, 0.5
 
 
 def denoise_lowrank(
@@ -175,9 +175,10 @@ class _Filters:
         if self.problem.method == "squared":
             plane[:] = np.sqrt(np.maximum(plane - 2 * self.problem.n_coils[x][..., None], 0))
         elif self.problem.method == "mm":
-            members = (shells[:, None] == np.arange(shells.max() + 1)).astype(np.float32)
-            least = plane @ (_LEAST_SHARE * members / members.sum(axis=0))
-            np.maximum(plane, np.clip(least, _LEAST_RESULT, _REFUTABLE) @ members.T, out=plane)
+            np.maximum(plane, _LEAST_RESULT, out=plane)
+            lowest = (shells == max(shells.max() - 1, 0)).astype(np.float32)
+            least = np.minimum(plane @ (_LEAST_SHARE * lowest / lowest.sum()), _REFUTABLE)
+            np.maximum(plane, least[..., None] * lowest, out=plane)
         plane *= self.problem.sigma[x][..., None].astype(np.float32)
 
     def shrink(self, values: NDArray, bar: Bar, starts: NDArray, size: int, totals: Totals) -> None:

@@ -45,6 +45,17 @@ def test_uniform_tissue_gains_little_anisotropy(evals):
     assert fa.mean() == pytest.approx(truth, abs=0.035 if evals[0] == evals[1] else 0.02)
 
 
+def test_the_weak_signal_along_fibres_stays_far_below_the_floor():
+    phantom, sigma = make_phantom(SHAPE, shells=[(1000, 30), (3000, 30)], seed=3), 100
+    weak = phantom.mask[..., None] & (phantom.signal < 0.8 * sigma)
+    noisy = add_noise(phantom.signal, sigma)
+    before, after = (
+        np.mean((series - phantom.signal)[weak]) / sigma
+        for series in (noisy, denoise(noisy, NoiseModel(sigma)))
+    )
+    assert before > 0.85 and abs(after) < 0.15
+
+
 def test_a_small_lesion_keeps_its_contrast():
     slab = phantom_slab(SHAPE, 1000, 30)
     lesions = np.zeros(SHAPE, bool)
