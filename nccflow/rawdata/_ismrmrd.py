@@ -1,5 +1,6 @@
 """The readouts of a file in the ISMRMRD format (Inati et al. 2017)."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -29,6 +30,8 @@ _FIELDS = {
     "position": "position",
 }
 _BLOCK = 512  # Rows read at a time; HDF5 loads their samples even when asked for the heads alone.
+# HDF5 crashes if a file is open twice, and one handle is closed while the other reads samples.
+_ONE_READER = threading.Lock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +70,7 @@ def open_ismrmrd(path: PathLike) -> list[Readouts]:
 
 @contextmanager
 def _opened(path: PathLike) -> Iterator[h5py.File]:
-    with reading(path):
+    with _ONE_READER, reading(path):
         try:
             with h5py.File(path, "r", locking=False) as file:
                 yield file

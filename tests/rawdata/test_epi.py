@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from nccflow import DataWarning, InputError
+from nccflow._parallel import map_items
 from nccflow.io import read_kspace
 from nccflow.metrics import snr
 from nccflow.rawdata import open_kspace, peek_kspace
@@ -100,6 +101,12 @@ def test_averages_with_phases_of_their_own_stay_apart(path):
 def test_slices_read_one_at_a_time_give_the_same_series(path):
     scanner().write(path)
     np.testing.assert_array_equal(magnitudes(open_kspace(path)), magnitudes(read_kspace(path)))
+
+
+def test_threads_may_read_slices_of_one_file_at_once(path):
+    kspace = open_kspace(scanner().write(path))
+    slices = map_items(kspace.slice_at, [0, 1] * 30, 4)
+    np.testing.assert_array_equal(slices, [kspace.slice_at(0), kspace.slice_at(1)] * 30)
 
 
 def test_a_stored_trajectory_stands_in_for_the_timing(path):
