@@ -28,3 +28,9 @@ SH_BASES = {"descoteaux": "voxel", "mrtrix": "world"}  # Each with its frame.
 TRAJECTORY_UNITS = ("auto", "cycles/fov", "cycles/pixel", "radians")
 PENALTIES = ("lp-thresholded", "l1-thresholded", "lp", "l1", "h1", "peyre", "erf")
 FORMS = ("generalised", "exact", "circulant", "vectorial")
+
+# Phase encoding by its letters, such as from anterior to posterior, along the scanner's RAS axes.
+ANATOMICAL_ENCODINGS = {
+    **{"AP": (0, -1, 0), "PA": (0, 1, 0), "LR": (1, 0, 0), "RL": (-1, 0, 0)},
+    **{"SI": (0, 0, -1), "IS": (0, 0, 1)},
+}

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 PathLike = str | os.PathLike[str]
@@ -12,12 +13,22 @@ MASK = "desc-brain_mask"
 DENOISED = "desc-denoised_dwi"
 RESIDUAL = "desc-residual_dwi"
 CORRECTED, CORRECTED_MASK = "desc-preproc_dwi", "desc-preproc_mask"
+FIELD, CONFOUNDS = "desc-preproc_fieldmap", "desc-confounds_timeseries"
 MAGNITUDE, PHASE = "part-mag_desc-recon_dwi", "part-phase_desc-recon_dwi"
 
 
 def stem_of(path: PathLike) -> str:
     """Return the file's name less its extension and a final `_dwi`."""
     return _EXTENSION.sub("", Path(path).name).removesuffix("_dwi")
+
+
+def joined_stems(paths: Sequence[PathLike], stem: str | None = None) -> list[str]:
+    """Return the stem of joined runs, which is the words that they share, and then their own."""
+    own = [stem_of(path) for path in paths]
+    words = [x for x in own[0].split("_") if all(x in other.split("_") for other in own)]
+    if len({name.lower() for name in own}) < len(own):  # They lie in different folders.
+        own = [f"{name}_run-{number}" for number, name in enumerate(own, start=1)]
+    return [stem or "_".join(words) or "joined", *own]
 
 
 def beside(path: PathLike, extension: str) -> Path:
@@ -32,7 +43,10 @@ def map_suffix(model: str, param: str, desc: str | None = None) -> str:
 
 SIGMA, N_COILS = map_suffix("noise", "sigma"), map_suffix("noise", "ncoils")
 RECON_SIGMA = map_suffix("noise", "sigma", "recon")
+CORRECTED_SIGMA = map_suffix("noise", "sigma", "preproc")
 FA = map_suffix("tensor", "fa")
 
 # Keys of a sidecar. The second, a number for each slice of each volume, is never published.
 INSPECTION, SLICE_SIGNAL = "Inspection", "SliceSignal"
+# The record of a correction, and what the warnings about one of several runs start with.
+CORRECTION, RUN_NAME = "Correction", "RunName"

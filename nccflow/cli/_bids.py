@@ -50,6 +50,9 @@ class _BIDSApp(click.Command):
 @click.option(*_SESSIONS, "ses", multiple=True, metavar="LABEL...", help="Sessions to process.")
 @click.option("--bids-filter-file", type=PATH, help='JSON such as {"dwi": {"run": [1, 2]}}.')
 @click.option("--ignore-phase", is_flag=True, help="Do not use part-phase images in denoising.")
+@click.option(
+    "--join", is_flag=True, help="Join the runs of each session, or of each MultipartID in it."
+)
 @_options.of_steps(SERIES_STEPS, without=[*ports_of(SERIES_STEPS), "allow_corrected"])
 @_options.of_options(
     replace(x, kind=replace(x.kind, or_map=False))
@@ -80,15 +83,23 @@ class _BIDSApp(click.Command):
 @_options.conduct
 @click.version_option(__version__, prog_name="nccflow", message="%(prog)s %(version)s")
 def bids(
-    bids_dir: Path, out_dir: Path, level: str, bids_filter_file: Path | None, **flags: Any
+    bids_dir: Path,
+    out_dir: Path,
+    level: str,
+    bids_filter_file: Path | None,
+    join: bool,
+    **flags: Any,
 ) -> None:
     """Process a BIDS dataset into a derivative dataset.
 
     The participant level does what `nccflow run` does, for each diffusion series. A series that
     fails does not stop the others: it is named at the end, and the exit status is 1. Run the same
     command again to resume. The group level then writes a table and a page of quality measures.
+
+    With --correct, runs that share a MultipartID are joined, and the images for the field are found
+    by B0FieldSource, by IntendedFor, or among the session's runs.
     """
-    from nccflow.io import entities_of, find_series, read_filters
+    from nccflow.io import attempted_stems, entities_of, find_series, join_series, read_filters
 
     filters = read_filters(bids_filter_file) if bids_filter_file else {}
     for key in ("sub", "ses"):
@@ -101,8 +112,10 @@ def bids(
     if without:
         _say(f"Warning: No diffusion series was found for {', '.join(without)}.", err=True)
     if level == "group":
-        _summarise([one.stem for one in series], out_dir, quiet=flags["quiet"])
+        _summarise(attempted_stems(series, out_dir), out_dir, quiet=flags["quiet"])
     else:
+        if join or flags["correct"]:
+            series = join_series(series, all_runs=join)
         with muted_libraries():
             _process(series, bids_dir, out_dir, **flags)
 

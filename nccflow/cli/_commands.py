@@ -7,11 +7,21 @@ import click
 
 from nccflow.cli import _options
 from nccflow.cli._execute import execute, process_series
-from nccflow.steps import FITTING, NOISE, RECON, SERIES_STEPS, TENSOR, Step, leading_to
+from nccflow.steps import (
+    CORRECT,
+    DENOISE,
+    FITTING,
+    NOISE,
+    RECON,
+    SERIES_STEPS,
+    TENSOR,
+    Step,
+    leading_to,
+)
 
 
 @click.command()
-@_options.files("DWI")
+@_options.runs
 @_options.of_steps(SERIES_STEPS)
 @_options.optional_fits
 @_options.running
@@ -19,8 +29,8 @@ def run(**flags: Any) -> None:
     """Denoise a series, and fit tensors and spherical harmonics.
 
     DWI is a NIfTI series as it came from the scanner: the noise model does not hold after motion
-    correction or any other resampling. A fit that the gradient table cannot support is skipped
-    with a warning.
+    correction or any other resampling. Add --correct to correct motion and distortion. A fit
+    that the gradient table cannot support is skipped with a warning.
 
     Cite Varadarajan and Haldar (2015), IEEE Trans Med Imaging 34:2191, and for the tensors Koay et
     al. (2006), J Magn Reson 182:115.
@@ -33,8 +43,10 @@ def command_for(step: Step) -> click.Command:
     unused = ["phase_file"] if step is NOISE else []  # It serves the noise of complex denoising.
 
     @click.command(step.name, help=step.command)
-    @_options.files("DWI")
-    @_options.of_steps(leading_to(step, SERIES_STEPS), without=unused)
+    @(_options.files("DWI") if step is NOISE else _options.runs)
+    @_options.of_steps(
+        leading_to(CORRECT if step is DENOISE else step, SERIES_STEPS), without=unused
+    )
     @_options.running
     def command(**flags: Any) -> None:
         process_series(**flags, goal=step)

@@ -34,13 +34,33 @@ def process_series(
     force: bool,
     quiet: bool,
     goal: Step | None = None,
+    join: bool = False,
     **flags: Any,
 ) -> None:
     """Run the pipeline with a command's flags, as far as the step `goal` if there is one."""
     from nccflow.workflows import init_series_wf
 
+    if isinstance(paths := flags["in_file"], tuple):
+        _check_runs(paths, out_dir, join, flags)
+        flags.update(in_file=paths[0], join=paths[1:] or None)
     workflow = init_series_wf(as_options(**flags), out_dir, goal=goal, force=force)
     execute(workflow, flags["in_file"], out_dir, work_dir=work_dir, quiet=quiet)
+
+
+def _check_runs(paths: tuple[Path, ...], out_dir: Path, join: bool, flags: dict[str, Any]) -> None:
+    if not paths:  # The only path went to the last argument.
+        raise click.UsageError("Missing argument 'OUT_DIR'.", click.get_current_context())
+    if out_dir.name.lower().endswith((".nii", ".nii.gz")) and not out_dir.is_dir():
+        raise InputError(
+            f"{out_dir} is named as an image; give the output folder after the series."
+        )
+    if len(paths) > 1 and not join:
+        raise InputError(f"{len(paths)} series were given; add --join, or run them one by one.")
+    if len(paths) > 1 and any(flags[x] for x in ("in_bval", "in_bvec", "in_grad", "phase_file")):
+        raise InputError(
+            "--bval, --bvec, --grad and --phase belong to a single series; put the table of each "
+            "run beside it, and give runs with a phase as complex images."
+        )
 
 
 def execute(

@@ -86,6 +86,13 @@ def files(metavar: str) -> _Decorator:
     return _group(first, click.argument("out_dir", type=PATH))
 
 
+runs = _group(
+    click.argument("in_file", metavar="DWI", type=PATH, nargs=-1),
+    click.argument("out_dir", type=PATH),
+    click.option("--join", is_flag=True, help="Join several DWI, given in a row before OUT_DIR."),
+)
+
+
 def of_options(options: Iterable[Option]) -> _Decorator:
     return _group(*(flag(option) for option in options if option.flag is not None))
 

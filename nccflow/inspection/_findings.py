@@ -7,7 +7,7 @@ from nccflow._errors import InputError, warn
 
 LEAVE_OUT = "leave_out (--leave-out)"
 OVERRIDE = "set inspect=False (--no-inspect)"
-CORRECT = "Correct the series before fitting, for example with FSL's eddy"
+CORRECT = "Correct the series before fitting (--correct)"
 
 
 @dataclass(frozen=True)

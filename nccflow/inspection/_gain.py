@@ -15,7 +15,7 @@ from scipy import special
 
 from nccflow._words import briefly, named
 from nccflow.inspection._digest import Digest
-from nccflow.inspection._findings import LEAVE_OUT, Finding, numbers
+from nccflow.inspection._findings import CORRECT, LEAVE_OUT, Finding, numbers
 from nccflow.inspection._levels import Levels, measure_levels, tensor_basis
 from nccflow.inspection._table import Table
 from nccflow.inspection._volumes import LEAST_PEERS
@@ -141,7 +141,7 @@ def _steps(starts: NDArray, sizes: NDArray) -> list[Finding]:
     message = (
         f"The gain steps by {briefly([f'{size:+.0%}' for size in sizes])} at "
         f"{named('volume', starts)}, as between joined runs, which biases every map. "
-        "Scale the runs to one level of b=0, or process each alone."
+        f"{CORRECT}, or process each run alone."
     )
     size = float(sizes[np.abs(sizes).argmax()])
     return [Finding("gain-step", "warning", message, numbers(starts), size=size)]
@@ -154,7 +154,7 @@ def _drift(curve: NDArray) -> list[Finding]:
         return []
     message = (
         f"The signal drifts by {size:+.0%} from volume {first} to volume {last} (counted from 0), "
-        "which biases the diffusivities. Divide the drift out before fitting."
+        f"which biases the diffusivities. {CORRECT}."
     )
     return [Finding("drift", "warning", message, (first, last), size=size)]
 

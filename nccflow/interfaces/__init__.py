@@ -7,6 +7,13 @@ os.environ.setdefault("NIPYPE_NO_ET", "1")
 
 from nccflow.interfaces._base import Interface
 from nccflow.interfaces._corrected import JoinRuns, ReceiveCorrected
+from nccflow.interfaces._correction import (
+    ApplyAlignment,
+    CorrectSeries,
+    DenoiseAligned,
+    EstimateField,
+    EstimateMotion,
+)
 from nccflow.interfaces._csd import EstimateResponse, FitCSD
 from nccflow.interfaces._mask import BrainMask, CorrectedMask
 from nccflow.interfaces._noise import EstimateNoise, NCCDenoise
@@ -19,11 +26,14 @@ from nccflow.interfaces._recon import (
     NonLocalShrinkageRecon,
 )
 from nccflow.interfaces._report import ReconReport, SeriesReport
+from nccflow.interfaces._runs import open_acquired
 from nccflow.interfaces._sh import FitSH
 from nccflow.interfaces._tensor import FitTensor
 
 __all__ = [
     "BrainMask",
+    "CorrectSeries",
+    "EstimateField",
     "EstimateNoise",
     "EstimateResponse",
     "FitCSD",

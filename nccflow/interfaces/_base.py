@@ -33,7 +33,7 @@ from numpy.typing import ArrayLike, NDArray
 
 import nccflow
 from nccflow._errors import DataWarning, InputError, warn
-from nccflow._names import INSPECTION, beside, stem_of
+from nccflow._names import INSPECTION, RUN_NAME, beside, stem_of
 from nccflow._parallel import limit_libraries, resolve_threads
 from nccflow.interfaces._inspection import inspect, is_cleared, without_inspection
 from nccflow.interfaces._traits import InputFile, as_trait, with_options
@@ -155,6 +155,7 @@ class Interface(SimpleInterface):
         self._metadata: dict[str, Any] = {}
         self._written: dict[Path, Mapping[str, Any] | None] = {}
         self._warnings: list[str] = []
+        self._run_name: str | None = self._input("run_name")
 
     def _run_interface(self, runtime: Any) -> Any:
         self._reset()
@@ -169,7 +170,8 @@ class Interface(SimpleInterface):
                 warnings.simplefilter("always", DataWarning)
                 self._run()
             issued = {str(w.message): w for w in caught if str(w.message) not in self._warnings}
-            self._warnings += [text for text, w in issued.items() if w.category is DataWarning]
+            start = f"{self._run_name}: " if self._run_name else ""
+            self._warnings += [start + x for x, w in issued.items() if w.category is DataWarning]
             self._write_sidecars()
         except BaseException:
             for path, sidecar in self._written.items():
@@ -210,6 +212,7 @@ class Interface(SimpleInterface):
             bvec_norm=self.inputs.bvec_norm,
         )
         self._inherit_warnings(series.sidecar)
+        self._run_name = self._run_name or series.sidecar.get(RUN_NAME)
         series = self._inspect(series, fit, as_raw or self._input("sigma") is not None)
         if series.inspection:
             self._metadata[INSPECTION] = series.inspection

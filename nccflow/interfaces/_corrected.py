@@ -1,5 +1,6 @@
 """The stage between the runs and the fits: runs joined, or taken back from the lab's own step."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import nibabel as nib
@@ -8,11 +9,11 @@ from nipype.interfaces.base import File, InputMultiObject
 from numpy.typing import NDArray
 
 from nccflow._errors import InputError, warn
-from nccflow._names import CORRECTED, CORRECTED_MASK
+from nccflow._names import CORRECTED, CORRECTED_MASK, INSPECTION
 from nccflow.interfaces._base import InputSpec, Interface, SeriesInputSpec, SeriesOutputSpec
 from nccflow.interfaces._traits import InputFile, with_options
-from nccflow.io import ExactTable, Grid, convert_frame, load_mask, load_on_grid, open_series
-from nccflow.steps import READ
+from nccflow.io import ExactTable, Grid, Series, convert_frame, load_mask, load_on_grid, open_series
+from nccflow.steps import BY_THE_LAB, READ
 
 _ALONG_AXES = (
     "PhaseEncodingDirection",
@@ -20,12 +21,37 @@ _ALONG_AXES = (
     "SliceEncodingDirection",
     "SliceTiming",
 )
+# These name other files of the raw dataset.
+_SPENT = ("B0FieldIdentifier", "B0FieldSource", "MultipartID")
 _RESCALED = 1.5  # Resampling, masking and a bias field change the level of the signal by less.
 
 
-class _Corrected(Interface):
+class Joining(Interface):
+    """An interface that makes the series to be fitted from one or more runs."""
+
+    def _carry(self, runs: Sequence[Series]) -> dict[str, Any]:
+        """Return the entries that runs share, their pooled sigma, and under "Runs" the rest."""
+        entries = [
+            {key: x for key, x in (run.acquisition | run.former_noise).items() if key not in _SPENT}
+            for run in runs
+        ]
+        shared = {k: x for k, x in entries[0].items() if all(e.get(k) == x for e in entries)}
+        shared["NoiseFloor"] = "removed" if all(x.floor == "removed" for x in runs) else "altered"
+        if len(runs) == 1:
+            return shared
+        counts = [run.image.n_volumes for run in runs]
+        shared.pop(INSPECTION, None)
+        own = [
+            {key: x for key, x in entry.items() if key not in shared} | {"Volumes": count}
+            for entry, count in zip(entries, counts, strict=True)
+        ]
+        if all("MedianSigma" in x for x in entries):
+            variances = [x["MedianSigma"] ** 2 for x in entries]
+            shared["MedianSigma"] = np.sqrt(np.average(variances, weights=counts))
+        return {**shared, "Runs": own}
+
     def _save_series(self, data: NDArray, gtab: Any, grid: Grid, what: str, carried: dict) -> None:
-        sidecar = {**carried, "Description": what, "Units": "arbitrary", "NoiseFloor": "removed"}
+        sidecar = {"NoiseFloor": "removed", **carried, "Description": what, "Units": "arbitrary"}
         self._save_gradients(
             self._save(CORRECTED, data, grid, sidecar, port="out_file"), gtab, grid
         )
@@ -43,11 +69,8 @@ class _JoinOutputSpec(SeriesOutputSpec):
     mask_file = File(exists=True, desc="the voxels that are in the mask of every run")
 
 
-class JoinRuns(_Corrected):
-    """Put runs end to end, in the axis order of the first, without moving or scaling them.
-
-    The sidecar has the entries that the runs share, their pooled sigma, and under "Runs" the rest.
-    """
+class JoinRuns(Joining):
+    """Put runs end to end, in the axis order of the first, without moving or scaling them."""
 
     input_spec = _JoinInputSpec
     output_spec = _JoinOutputSpec
@@ -56,24 +79,16 @@ class JoinRuns(_Corrected):
         given, b0_thres = self.inputs, self.inputs.b0_thres
         tables = zip(given.in_file, given.in_bval, given.in_bvec, strict=True)
         runs = [open_series(x, bval=b, bvec=v, b0_threshold=b0_thres) for x, b, v in tables]
-        grid, entries = runs[0].grid, []
+        grid = runs[0].grid
         for run in runs:
-            if run.floor != "removed":
+            if run.is_raw:
                 raise InputError(f"{run.image.path} still has its own noise; denoise each run.")
             self._inherit_warnings(run.sidecar)
-            entries.append({**run.acquisition, **run.former_noise, "Volumes": run.image.n_volumes})
-        shared = {
-            k: x for k, x in runs[0].acquisition.items() if all(e.get(k) == x for e in entries)
-        }
-        own = [{key: x for key, x in entry.items() if key not in shared} for entry in entries]
-        if all("MedianSigma" in x for x in own):
-            variances = [x["MedianSigma"] ** 2 for x in own for _ in range(x["Volumes"])]
-            shared["MedianSigma"] = np.sqrt(np.mean(variances))
         bvals = np.concatenate([run.gradients().bvals for run in runs])
         world = np.concatenate([run.gradients("world").bvecs for run in runs])
         gtab = convert_frame(ExactTable(bvals, world, b0_thres), grid.affine, "world", "voxel")
         data = np.concatenate([load_on_grid(run.image.path, grid) for run in runs], axis=3)
-        self._save_series(data, gtab, grid, "Denoised runs, joined", {**shared, "Runs": own})
+        self._save_series(data, gtab, grid, "Denoised runs, joined", self._carry(runs))
         mask = np.all([load_mask(path, grid) for path in given.mask_file], axis=0)
         about = {"Description": "Brain mask", "Type": "Brain", "Method": "common to the runs"}
         self._save(CORRECTED_MASK, mask, grid, about, port="mask_file")
@@ -83,7 +98,7 @@ class _ReceiveInputSpec(SeriesInputSpec):
     before_file = InputFile(mandatory=True, desc="the series that the lab's step was given")
 
 
-class ReceiveCorrected(_Corrected):
+class ReceiveCorrected(Joining):
     """Take back a series from the lab's own step, and restore what its tools dropped."""
 
     input_spec = _ReceiveInputSpec
@@ -106,8 +121,7 @@ class ReceiveCorrected(_Corrected):
                 f"The preproc step scaled the signal by about {gain:.2g}, so its sigma is unknown "
                 "and there are no standard errors; keep the scale of the denoised series."
             )
-        what = "Denoised series after the lab's own correction"
-        self._save_series(data, series.gradients(), series.grid, what, carried)
+        self._save_series(data, series.gradients(), series.grid, BY_THE_LAB, carried)
 
 
 def _level(data: NDArray) -> float:

@@ -2,19 +2,25 @@
 
 import zlib
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from nccflow._names import INSPECTION, SLICE_SIGNAL
+from nccflow._names import CORRECTION, INSPECTION, SLICE_SIGNAL
 from nccflow.inspection import Finding, check_labels, enforce, inspect_series, kept_volumes
 from nccflow.io import Series
 
+_CORRECTED = ("motion", "eddy", "lost-slice", "gain-step", "drift")
 
-def inspect(series: Series, leave_out: Sequence[int], *, fit: bool, as_raw: bool) -> Series:
+
+def inspect(
+    series: Series, leave_out: Sequence[int], *, fit: bool, as_raw: bool, correct: bool = False
+) -> Series:
     """Refuse or warn of what is found, and return the series without what is left out.
 
     `fit` says that a model will be fitted, and `as_raw` that the noise will be modelled.
+    With `correct`, what the correction removes is only recorded.
     """
     if not series.image.is_complex:
         enforce(check_labels(series.sidecar), fit=fit, name=series.image.path.name)
@@ -27,9 +33,12 @@ def inspect(series: Series, leave_out: Sequence[int], *, fit: bool, as_raw: bool
         leave_out=leave_out,
     )
     findings = [x for x in found.findings if x.kind != "denoised" or (as_raw and series.is_raw)]
+    if CORRECTION in series.sidecar:
+        findings = [_uncorrected(x) if x.kind in _CORRECTED else x for x in findings]
     # What was said of the raw series comes along with its denoised copy, and is not said twice.
     known = series.inspection.get("Findings", [])
     said = {x["Kind"] for x in known if x["Message"] in series.sidecar.get("Warnings", [])}
+    said.update(_CORRECTED if correct else ())
     new = [x for x in findings if x.action != "warning" or x.kind not in said]
     enforce(new, fit=fit, name=series.image.path.name)
     record = {"SliceAxis": found.slice_axis, "Findings": list(map(_as_entry, findings))}
@@ -37,6 +46,12 @@ def inspect(series: Series, leave_out: Sequence[int], *, fit: bool, as_raw: bool
     series.inspection["Table"] = _checksum(series)
     series.sidecar[SLICE_SIGNAL] = found.slice_signal.round(2)
     return series
+
+
+def _uncorrected(finding: Finding) -> Finding:
+    """Replace the last sentence, which advises the correction that has just left this fault."""
+    fault = finding.message.rpartition(". ")[0]
+    return replace(finding, message=f"{fault}. This is after the correction, so check its result.")
 
 
 def is_cleared(series: Series, *, fit: bool) -> bool:

@@ -1,12 +1,14 @@
 """Noise estimation and denoising."""
 
+from typing import Any
+
 import numpy as np
 from nipype.interfaces.base import File, OutputMultiObject, TraitedSpec, traits
 from numpy.typing import NDArray
 
 from nccflow._errors import InputError
 from nccflow._names import DENOISED, N_COILS, RESIDUAL, SIGMA, map_suffix
-from nccflow.denoising import denoise_with_diagnostics
+from nccflow.denoising import Denoised, denoise_with_diagnostics
 from nccflow.interfaces._base import Interface, NoiseInputSpec, SeriesOutputSpec, summarise_noise
 from nccflow.interfaces._traits import InputFile, out_file_input, with_options
 from nccflow.io import Series, load_mask, load_on_grid, load_phase, open_image
@@ -128,23 +130,26 @@ class NCCDenoise(_NoiseInterface):
     input_spec = _NCCDenoiseInputSpec
     output_spec = _NCCDenoiseOutputSpec
 
+    def _denoise(self, series: Series, noise: NoiseModel, **options: Any) -> Denoised:
+        return denoise_with_diagnostics(
+            series.data, noise, gtab=series.gtab, voxel_size=series.grid.voxel_size, **options
+        )
+
     def _run(self) -> None:
         series = self._open_series(fit=False, as_raw=True)
         self._require_raw(series, "denoising")
         grid, phase = series.grid, self._load_phase(series)
         roi = load_mask(self.inputs.roi_file, grid) if self._input("roi_file") else series.mask
         noise = self._load_noise(series) if self._input("n_coils") is not None else None
-        result = denoise_with_diagnostics(
-            series.data,
+        result = self._denoise(
+            series,
             noise or self._estimate(series, phase, None, "auto"),
             mask=series.mask,
-            gtab=series.gtab,
             prior=self.inputs.prior,
             method=self.inputs.method,
             weight=self._input("weight"),
             patch_size=self._input("patch_size"),
             phase=phase,
-            voxel_size=grid.voxel_size,
             num_threads=self._num_threads,
         )
         self._metadata.update(

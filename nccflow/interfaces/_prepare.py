@@ -4,7 +4,7 @@ from pathlib import Path
 
 from nipype.interfaces.base import traits
 
-from nccflow._names import SLICE_SIGNAL, beside, stem_of
+from nccflow._names import RUN_NAME, SLICE_SIGNAL, beside, stem_of
 from nccflow.interfaces._base import Interface, NoiseInputSpec, SeriesOutputSpec
 from nccflow.interfaces._inspection import inspect, without_inspection
 from nccflow.io import Series, describe_floor, save_image
@@ -14,6 +14,8 @@ class _PrepareInputSpec(NoiseInputSpec):
     as_is = traits.Bool(False, usedefault=True, desc="do not take the series for raw magnitudes")
     # Commands with and without fits share this node's cache. The fits then refuse, only later.
     fit = traits.Bool(False, usedefault=True, nohash=True, desc="refuse what cannot be fitted")
+    correct = traits.Bool(False, usedefault=True, desc="do not warn of what the correction removes")
+    run_name = traits.Str(hash_files=False, desc="what its warnings start with, among several runs")
 
 
 class _PrepareOutputSpec(SeriesOutputSpec):
@@ -37,7 +39,7 @@ class PrepareSeries(Interface):
         leave_out = self._input("leave_out") or ()
         if not self.inputs.inspect:
             return without_inspection(series, leave_out)
-        return inspect(series, leave_out, fit=fit, as_raw=as_raw)
+        return inspect(series, leave_out, fit=fit, as_raw=as_raw, correct=self.inputs.correct)
 
     def _run(self) -> None:
         series = self._open_series(fit=self.inputs.fit, as_raw=not self.inputs.as_is)
@@ -47,6 +49,8 @@ class PrepareSeries(Interface):
             series = series.marked("present")
         floor = series.floor
         sidecar = {**series.acquisition, **series.former_noise, "NoiseFloor": floor}
+        if self._run_name:
+            sidecar[RUN_NAME] = self._run_name
         if self.inputs.inspect:
             sidecar[SLICE_SIGNAL] = series.sidecar[SLICE_SIGNAL]
         if series.slice_axis not in (None, 2):  # The copy's header does not say so.

@@ -31,19 +31,19 @@ class _ReportOutputSpec(TraitedSpec):
 class _Report(Interface):
     output_spec = _ReportOutputSpec
 
-    def _write_page(
-        self, page: Callable[..., str], source: str, series: Series | None = None
-    ) -> None:
+    def _write_page(self, page: Callable[..., str], source: str, *series: Series) -> None:
         """Write the page, and a sidecar with the check of the table and all warnings.
 
-        `source` is the prefix of the ports that hold the user's own files.
+        `source` is the prefix of the ports that hold the user's own files, and `series` are
+        the runs.
         """
         files = (self._input(f"{source}_{kind}") for kind in ("file", "bval", "bvec", "grad"))
         mrtrix_table = len(find_gradients(*files)) == 1
         path = self._path("report.html")
-        results = Results(self.inputs.result_files, path.name.removesuffix("_report.html"))
-        if series is not None:
-            results.series = series
+        stem, runs = path.name.removesuffix("_report.html"), self._input("run_prefixes") or ()
+        results = Results(self.inputs.result_files, stem, runs)
+        for run, one in zip(results.runs, series, strict=False):
+            run.series = one
         self._warnings += self.inputs.notes
         for sidecar in results.sidecars.values():
             self._inherit_warnings(sidecar)
@@ -69,6 +69,8 @@ class _SeriesReportInputSpec(SeriesInputSpec, _ResultsInputSpec):
     source_bval = InputFile(desc="the b-values that the user named")
     source_bvec = InputFile(desc="the directions that the user named")
     source_grad = InputFile(desc="the MRtrix3 table that the user named")
+    more_files = InputMultiObject(InputFile(), desc="the runs after the first, beside their tables")
+    run_prefixes = traits.List(traits.Str, hash_files=False, desc="the stem of each run's results")
 
 
 class SeriesReport(_Report):
@@ -77,7 +79,9 @@ class SeriesReport(_Report):
     input_spec = _SeriesReportInputSpec
 
     def _run(self) -> None:
-        self._write_page(series_page, "source", self._open_series())
+        paths, threshold = self._input("more_files") or (), self.inputs.b0_thres
+        more = [open_series(path, b0_threshold=threshold) for path in paths]
+        self._write_page(series_page, "source", self._open_series(), *more)
 
 
 class _ReconReportInputSpec(_KSpaceInputSpec, _ResultsInputSpec):
@@ -93,5 +97,5 @@ class ReconReport(_Report, _Recon):
     def _run(self) -> None:
         units = self._input("trajectory_units") or "auto"
         path = self._input("series_file")
-        series = None if path is None else open_series(path, b0_threshold=self.inputs.b0_thres)
-        self._write_page(partial(recon_page, self._read(), units), "in", series)
+        series = [open_series(path, b0_threshold=self.inputs.b0_thres)] if path else []
+        self._write_page(partial(recon_page, self._read(), units), "in", *series)

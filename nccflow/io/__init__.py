@@ -12,6 +12,9 @@ from nccflow.io._bids import (
     read_filters,
     start_derivative,
 )
+from nccflow.io._bids_fields import field_files, find_field_images
+from nccflow.io._bids_runs import attempted_stems, join_series
+from nccflow.io._encoding import Encoding, read_encoding, settle_encodings
 from nccflow.io._files import (
     atomic_write,
     explain_write_errors,

@@ -6,7 +6,7 @@ does not pay for the others, and a fault in one subject's files stays with that 
 
 import json
 from collections import defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -25,7 +25,8 @@ _ENTITIES = {
     **{"direction": "dir", "run": "run", "part": "part", "chunk": "chunk"},
 }
 _DESCRIPTION = "dataset_description.json"
-_NOT_YET_BIDS = ("logs/", "*.html", "group_dwi.*", "*_dwimap.*", "*_response.*")
+_NOT_YET_BIDS: tuple[str, ...] = ("logs/", "*.html", "group_dwi.*", "*_dwimap.*", "*_response.*")
+_NOT_YET_BIDS += ("*_desc-preproc_fieldmap.*", "*_desc-confounds_timeseries.*")
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,12 @@ class BIDSSeries:
     root: Path
     stem: str
     images: tuple[Path, ...]
+    runs: tuple["BIDSSeries", ...] = ()
+    """What it is joined from, if anything. Its `images` are then those of the first run."""
+
+    @property
+    def members(self) -> tuple["BIDSSeries", ...]:
+        return self.runs or (self,)
 
     @property
     def folder(self) -> Path:
@@ -50,32 +57,52 @@ class BIDSSeries:
             raise InputError(
                 f"{image} has no magnitude image; convert the series to part-mag and part-phase."
             )
-        found = {"in_file": [image], "in_file.json": self._inherited(image, ".json")}
+        found = {"in_file": [image], "in_file.json": inherited(self.root, image, ".json")}
         for kind in ("bval", "bvec"):
-            found[f"in_{kind}"] = self._inherited(image, f".{kind}")[-1:]
+            found[f"in_{kind}"] = inherited(self.root, image, f".{kind}")[-1:]
         for other in _images(image.parent) if phase else []:
             if entities_of(stem_of(other)) == {**entities, "part": "phase"}:
-                found |= {"phase_file": [other], "phase_file.json": self._inherited(other, ".json")}
+                found |= {
+                    "phase_file": [other],
+                    "phase_file.json": inherited(self.root, other, ".json"),
+                }
         return {port: paths for port, paths in found.items() if paths}
 
-    def _inherited(self, image: Path, extension: str) -> list[Path]:
-        """Return the files that apply to `image`, from the most general to the most specific."""
-        own = entities_of(stem_of(image)).items()
-        found: list[Path] = []
-        for level in (*reversed(self.folder.parents), self.folder):
-            applying = {
-                path: entities.items()
-                for path in (self.root / level).glob(f"*dwi{extension}")
-                if (entities := entities_of(f"_{path.stem}".removesuffix("_dwi"))).items() <= own
-            }
-            ordered = sorted(applying, key=lambda path: (len(applying[path]), path))
-            if len(ordered) > 1 and not applying[ordered[-2]] < applying[ordered[-1]]:
-                raise InputError(
-                    f"Both {ordered[-2]} and {ordered[-1].name} apply to {image.name}; "
-                    "remove or rename one of them."
-                )
-            found += ordered
-        return found
+
+def split_name(path: Path) -> tuple[dict[str, str], str]:
+    """Return the entities and the suffix of a file's name."""
+    entities, _, suffix = beside(path, "").name.rpartition("_")
+    return entities_of(entities), suffix
+
+
+def inherited(root: Path, image: Path, extension: str) -> list[Path]:
+    """Return the files that apply to `image`, from the most general to the most specific."""
+    (own, suffix), folder = split_name(image), image.parent.relative_to(root)
+    found: list[Path] = []
+    for level in (*reversed(folder.parents), folder):
+        names = {path: split_name(path) for path in (root / level).glob(f"*{extension}")}
+        applying = {
+            path: entities.items()
+            for path, (entities, kind) in names.items()
+            if kind == suffix and entities.items() <= own.items()
+        }
+        ordered = sorted(applying, key=lambda path: (len(applying[path]), path))
+        if len(ordered) > 1 and not applying[ordered[-2]] < applying[ordered[-1]]:
+            raise InputError(
+                f"Both {ordered[-2]} and {ordered[-1].name} apply to {image.name}; "
+                "remove or rename one of them."
+            )
+        found += ordered
+    return found
+
+
+def read_metadata(root: Path, image: Path) -> dict[str, Any]:
+    """Return the entries of all sidecars that apply to `image`."""
+    return _merged(inherited(root, image, ".json"))
+
+
+def _merged(sidecars: list[Path]) -> dict[str, Any]:
+    return {key: value for path in sidecars for key, value in read_object(path).items()}
 
 
 def entities_of(stem: str) -> dict[str, str]:
@@ -175,17 +202,19 @@ def read_filters(path: Path) -> dict[str, list[str | None]]:
     return filters
 
 
-def link_with_sidecar(image: Path, sidecars: list[Path], folder: Path) -> Path:
-    """Return `image`, or a link to it in `folder` if it inherits entries from other sidecars."""
-    if sidecars in ([], [beside(image, ".json")]):
+def link_with_sidecar(
+    image: Path, sidecars: list[Path], folder: Path, tables: Sequence[Path] = ()
+) -> Path:
+    """Return `image`, or a link to it in `folder` if it inherits other sidecars or `tables`."""
+    if all(path == beside(image, path.suffix) for path in (*sidecars, *tables)):
         return image
-    merged = {key: value for path in sidecars for key, value in read_object(path).items()}
     link = folder / image.name
     with explain_write_errors(link):
         folder.mkdir(parents=True, exist_ok=True)
-        link.unlink(missing_ok=True)
-        link.symlink_to(image)
-    write_text(beside(link, ".json"), json.dumps(merged))
+        for name, target in {link: image, **{beside(link, x.suffix): x for x in tables}}.items():
+            name.unlink(missing_ok=True)
+            name.symlink_to(target)
+    write_text(beside(link, ".json"), json.dumps(_merged(sidecars)))
     return link
 
 
@@ -208,8 +237,10 @@ def start_derivative(root: Path, out_dir: Path) -> None:
         out_dir.mkdir(parents=True, exist_ok=True)
     if not description.exists():  # The lab may have added its authors and its licence.
         write_text(description, json.dumps(content, indent=2) + "\n")
-    if not (out_dir / ".bidsignore").exists():
-        write_text(out_dir / ".bidsignore", "\n".join(_NOT_YET_BIDS) + "\n")
+    ignore = out_dir / ".bidsignore"
+    lines = read_text(ignore).splitlines() if ignore.exists() else []
+    if missing := [pattern for pattern in _NOT_YET_BIDS if pattern not in lines]:
+        write_text(ignore, "\n".join(lines + missing) + "\n")
 
 
 def _is_ours(description: Path) -> bool:

@@ -1,6 +1,6 @@
 """The files that a run wrote, found by their suffix and read a volume at a time."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +12,7 @@ from nccflow._names import CORRECTED_MASK, MASK, PathLike, beside
 from nccflow.io._images import Grid, open_image
 from nccflow.io._series import Series
 from nccflow.io._sidecars import read_sidecar
+from nccflow.io._text import read_text
 
 if TYPE_CHECKING:
     from nccflow.inspection import AxisCheck
@@ -25,8 +26,10 @@ class Results:
     axes: "AxisCheck | None" = None
     """The check of the gradient table, once the report has made it."""
 
-    def __init__(self, files: Iterable[PathLike], stem: str) -> None:
-        self.stem = stem
+    def __init__(self, files: Iterable[PathLike], stem: str, runs: Sequence[str] = ()) -> None:
+        self.stem, files = stem, list(files)
+        self.runs: list[Results] = [Results(files, run) for run in runs] or [self]
+        """The results of each of the joined `runs`, or these alone."""
         self._paths = {
             beside(path, "").name.removeprefix(f"{stem}_"): path
             for path in map(Path, files)
@@ -55,6 +58,12 @@ class Results:
 
     def parameters(self, suffix: str) -> dict[str, Any]:
         return dict(self.sidecars[suffix]["Model"]["Parameters"])
+
+    def columns(self, suffix: str) -> dict[str, NDArray[np.float64]]:
+        """Return the columns of a table of numbers, with NaN for "n/a"."""
+        header, *rows = read_text(self._paths[suffix]).replace("n/a", "nan").splitlines()
+        values = np.array([row.split("\t") for row in rows], float)
+        return dict(zip(header.split("\t"), values.T, strict=True))
 
     def starting(self, start: str) -> list[str]:
         return [suffix for suffix in self._paths if suffix.startswith(start)]

@@ -31,6 +31,7 @@ class Chart:
     y_label: str
     y_top: float
     marks: list[Mark] = field(default_factory=list)
+    y_bottom: float = 0
 
     box = (LEFT, RIGHT, TOP, BOTTOM)
 
@@ -40,7 +41,7 @@ class Chart:
 
     @property
     def y_ticks(self) -> list[tuple[float, float]]:
-        return [(tick, float(self._y(tick))) for tick in ticks(0, self.y_top)]
+        return [(tick, float(self._y(tick))) for tick in ticks(self.y_bottom, self.y_top)]
 
     def points(self, x: ArrayLike, y: ArrayLike) -> list[str]:
         return _points(self._x(x), self._y(y))
@@ -49,7 +50,9 @@ class Chart:
         return np.asarray(np.interp(np.asarray(x, float), self.x_range, (LEFT, RIGHT)))
 
     def _y(self, y: ArrayLike) -> NDArray:
-        return np.asarray(np.interp(np.asarray(y, float), (0, self.y_top), (BOTTOM, TOP)))
+        return np.asarray(
+            np.interp(np.asarray(y, float), (self.y_bottom, self.y_top), (BOTTOM, TOP))
+        )
 
 
 def noise_chart(histogram: Mapping[str, list[float]]) -> Chart:
@@ -83,6 +86,23 @@ def order_chart(numbers: NDArray, bvals: NDArray, shells: Mapping[int, NDArray])
     for b, colour in shell_colours(shells).items():
         dots = _dots(chart.points(numbers[shells[b]], bvals[shells[b]]))
         chart.marks.append(Mark(dots, colour, _dot_size(len(bvals)), _name(b, shells)))
+    return chart
+
+
+def course_chart(lines: Mapping[str, NDArray], label: str, least: float, starts: NDArray) -> Chart:
+    """Draw a value of each volume, or NaN, up to at least `least`. `starts` are later runs."""
+    values = np.nan_to_num(np.array(list(lines.values())))
+    low, high = 1.08 * values.min(), max(1.08 * values.max(), least)
+    low = min(low, -least) if low < 0 else 0
+    chart = Chart("Volume", (-1, max(values.shape[1], 5)), label, high, y_bottom=low)
+    for start in starts:
+        ends = chart.points([start - 0.5] * 2, [low, high])
+        chart.marks.append(Mark("M" + "L".join(ends), _B0_COLOUR, 1, ""))
+    for (name, line), colour in zip(lines.items(), _SHELL_COLOURS, strict=False):
+        known = np.flatnonzero(np.isfinite(line))
+        moves = np.where(np.isin(known - 1, known) & ~np.isin(known, starts), "L", "M")
+        points = zip(moves, chart.points(known, line[known]), strict=True)
+        chart.marks.append(Mark("".join(f"{move}{x}h0" for move, x in points), colour, 2, name))
     return chart
 
 

@@ -15,7 +15,7 @@ from nccflow._gradients import shells
 from nccflow._names import MASK
 from nccflow.io import Logbook, Results, Series, entities_of, write_text, write_tsv
 from nccflow.report._page import render
-from nccflow.steps import SERIES_STEPS, Fit
+from nccflow.steps import FRONT, SERIES_STEPS, Step
 
 TABLE, PAGE = "group_dwi.tsv", "group_dwi.html"
 
@@ -55,24 +55,32 @@ class Entry:
     """For each outlying measure, the median of the protocol."""
 
 
-def describe_protocol(series: Series) -> str:
-    """Return what two series must share for their measures to be comparable."""
-    size = " x ".join(f"{side:.1f}" for side in series.grid.voxel_size)
-    if series.gtab is None:
-        return f"{size} mm"
-    return f"{size} mm, b = {', '.join(map(str, shells(series.gtab)))}"
+def describe_protocol(*runs: Series) -> str:
+    """Return what two series, each of one or more runs, must share to be comparable."""
+    size = " x ".join(f"{side:.1f}" for side in runs[0].grid.voxel_size)
+    bvals = sorted({b for run in runs if run.gtab is not None for b in shells(run.gtab)})
+    return f"{size} mm, b = {', '.join(map(str, bvals))}" if bvals else f"{size} mm"
 
 
 def measure_quality(results: Results) -> dict[str, float]:
-    """Return the measures that the results allow; those of a fit are within the fit's mask."""
+    """Return the measures that the results allow, with those of joined runs pooled."""
     found = {}
     for step in SERIES_STEPS:
-        mask = results.mask(results.fitted_mask if isinstance(step, Fit) else MASK)
+        parts = [_measure(step, part) for part in (results.runs if step in FRONT else [results])]
         for x in step.measures:
-            if x.source in results:
-                found[x.name] = (
-                    x.value(results, mask) if x.value else results.median(x.source, mask)
-                )
+            if values := [part[x.name] for part in parts if x.name in part]:
+                found[x.name] = sum(values) / (1 if x.adds_up else len(values))
+    return found
+
+
+def _measure(step: Step, results: Results) -> dict[str, float]:
+    """Those of a run's own steps are within its mask, and the others within that of the fits."""
+    mask = results.mask(MASK if step in FRONT else results.fitted_mask)
+    found = {
+        x.name: x.value(results, mask) if x.value else results.median(x.source, mask)
+        for x in step.measures
+        if x.source in results
+    }
     return {name: float(x) for name, x in found.items() if x is not None and np.isfinite(x)}
 
 

@@ -2,6 +2,15 @@
 
 # Each citation in the text, with its entry in the list of references.
 REFERENCES = {
+    "Andersson and Sotiropoulos 2016": "Andersson JLR, Sotiropoulos SN (2016). An integrated "
+    "approach to correction for off-resonance effects and subject movement in diffusion MR "
+    "imaging. NeuroImage 125:1063-1078.",
+    "Andersson et al. 2003": "Andersson JLR, Skare S, Ashburner J (2003). How to correct "
+    "susceptibility distortions in spin-echo echo-planar images: application to diffusion tensor "
+    "imaging. NeuroImage 20:870-888.",
+    "Andersson et al. 2016": "Andersson JLR, Graham MS, Zsoldos E, Sotiropoulos SN (2016). "
+    "Incorporating outlier detection and replacement into a non-parametric framework for movement "
+    "and distortion correction of diffusion MR images. NeuroImage 141:556-572.",
     "Chambolle and Pock 2011": "Chambolle A, Pock T (2011). A first-order primal-dual algorithm "
     "for convex problems with applications to imaging. J Math Imaging Vis 40:120-145.",
     "Descoteaux et al. 2007": "Descoteaux M, Angelino E, Fitzgibbons S, Deriche R (2007). "
@@ -25,6 +34,8 @@ REFERENCES = {
     "Jeurissen et al. 2014": "Jeurissen B, Tournier JD, Dhollander T, Connelly A, Sijbers J "
     "(2014). Multi-tissue constrained spherical deconvolution for improved analysis of "
     "multi-shell diffusion MRI data. NeuroImage 103:411-426.",
+    "Kellner et al. 2016": "Kellner E, Dhital B, Kiselev VG, Reisert M (2016). Gibbs-ringing "
+    "artifact removal based on local subvoxel-shifts. Magn Reson Med 76:1574-1581.",
     "Koay and Basser 2006": "Koay CG, Basser PJ (2006). Analytically exact correction scheme for "
     "signal extraction from noisy magnitude MR signals. J Magn Reson 179:317-322.",
     "Koay et al. 2006": "Koay CG, Chang LC, Carew JD, Pierpaoli C, Basser PJ (2006). A unifying "
@@ -33,10 +44,15 @@ REFERENCES = {
     "Koay et al. 2007": "Koay CG, Chang LC, Pierpaoli C, Basser PJ (2007). Error propagation "
     "framework for diffusion tensor imaging via diffusion tensor representations. IEEE Trans Med "
     "Imaging 26:1017-1034.",
+    "Leemans and Jones 2009": "Leemans A, Jones DK (2009). The B-matrix must be rotated when "
+    "correcting for subject motion in DTI data. Magn Reson Med 61:1336-1349.",
     "Mohsin et al. 2015": "Mohsin YQ, Ongie G, Jacob M (2015). Iterative shrinkage algorithm for "
     "patch-smoothness regularized medical image recovery. IEEE Trans Med Imaging 34:2417-2428.",
     "Pruessmann et al. 1999": "Pruessmann KP, Weiger M, Scheidegger MB, Boesiger P (1999). SENSE: "
     "sensitivity encoding for fast MRI. Magn Reson Med 42:952-962.",
+    "Ruthotto et al. 2012": "Ruthotto L, Kugel H, Olesch J, et al. (2012). Diffeomorphic "
+    "susceptibility artifact correction of diffusion-weighted magnetic resonance images. Phys Med "
+    "Biol 57:5715-5731.",
     "Schilling et al. 2019": "Schilling KG, Yeh FC, Nath V, et al. (2019). A fiber coherence "
     "index for quality control of B-table orientation in diffusion MRI scans. Magn Reson Imaging "
     "58:82-89.",
@@ -52,6 +68,8 @@ REFERENCES = {
     "framework for Rician and non-central chi MR images. IEEE Trans Med Imaging 34:2191-2202.",
     "Veraart et al. 2016": "Veraart J, Fieremans E, Novikov DS (2016). Diffusion MRI noise "
     "mapping using random matrix theory. Magn Reson Med 76:1582-1593.",
+    "Vos et al. 2017": "Vos SB, Tax CMW, Luijten PR, Ourselin S, Leemans A, Froeling M (2017). The "
+    "importance of correcting for signal drift in diffusion MRI. Magn Reson Med 77:285-299.",
 }
 
 

@@ -10,27 +10,27 @@ import nibabel as nib
 from nccflow._version import __version__
 from nccflow._words import listed
 from nccflow.io import Results
-from nccflow.report._page import render
+from nccflow.report._page import Section, render
 from nccflow.report._references import cited_in
-from nccflow.steps import SERIES_STEPS, Fit, Step
+from nccflow.steps import FRONT, SERIES_STEPS, Fit, Step
 
 
 def series_page(results: Results, warnings: Sequence[str]) -> str:
     """Return the HTML that shows a series and the `results` that came from it."""
+    runs = [run.series for run in results.runs]
     return render(
         "series.html",
         **from_steps(SERIES_STEPS, results),
-        grid=results.series.grid,
-        n_volumes=results.series.image.n_volumes,
-        axes="".join(nib.aff2axcodes(results.series.grid.affine)),
+        grid=runs[0].grid,
+        n_volumes=sum(run.image.n_volumes for run in runs),
+        axes="".join(nib.aff2axcodes(runs[0].grid.affine)),
         warnings=warnings,
     )
 
 
 def from_steps(steps: Sequence[Step], results: Results) -> dict[str, Any]:
     """Return the sections of `steps`, and their methods paragraph with its references."""
-    modules = [import_module(f"nccflow.report._{step.section}") for step in steps if step.section]
-    first = [x for step in steps if not isinstance(step, Fit) for x in step.methods(results)]
+    first = [x for step in steps if not isinstance(step, Fit) for x in _sentences(step, results)]
     fits = [x for step in steps if isinstance(step, Fit) for x in step.methods(results)]
     tools = [f"Nipype {version('nipype')} (Gorgolewski et al. 2011)"]
     if fits:
@@ -45,7 +45,40 @@ def from_steps(steps: Sequence[Step], results: Results) -> dict[str, Any]:
     methods = " ".join([opening, *first, *fits])
     return {
         "stem": results.stem,
-        "sections": [section for module in modules if (section := module.section(results))],
+        "sections": _all_sections(steps, results),
         "methods": methods,
         "references": cited_in(methods),
     }
+
+
+def _sections(steps: Sequence[Step], results: Results) -> list[Section]:
+    modules = [import_module(f"nccflow.report._{step.section}") for step in steps if step.section]
+    return [section for module in modules if (section := module.section(results))]
+
+
+def _all_sections(steps: Sequence[Step], results: Results) -> list[Section]:
+    """Of joined runs, each has one part with the sections of its own steps."""
+    if len(results.runs) == 1:
+        return _sections(steps, results)
+    parts = []
+    for number, run in enumerate(results.runs, start=1):
+        own = _sections([step for step in steps if step in FRONT], run)
+        inner = "".join(x.html for x in own).replace('<section id="', f'<section id="run-{number}-')
+        html = render("run.html", number=number, run=run, sections=own, inner=inner)
+        parts.append(Section([f"Run {number}"], {}, html))
+    return [*_sections([step for step in steps if step not in FRONT], results), *parts]
+
+
+def _sentences(step: Step, results: Results) -> list[str]:
+    """What a step says of every run is said once, and the rest after the number of its run."""
+    if step not in FRONT:
+        return list(step.methods(results))
+    each = [list(step.methods(run)) for run in results.runs]
+    shared = [text for text in each[0] if all(text in texts for texts in each)]
+    own = (
+        f"Run {number}: {text}"
+        for number, texts in enumerate(each, start=1)
+        for text in texts
+        if text not in shared
+    )
+    return [*own, *shared]

@@ -15,6 +15,7 @@ from nccflow.io import Grid
 GREY = ("#000000", "#ffffff")
 HEAT = ("#000004", "#3b0f70", "#8c2981", "#de4968", "#fe9f6d", "#fcfdbf")
 LEVEL = ("#440154", "#414487", "#2a788e", "#22a884", "#7ad151", "#fde725")
+SIGNED = ("#134b87", "#5ba2cb", "#f9f9f9", "#e0735a", "#a50f26")
 CYCLE = ("#e2d9e2", "#6276ba", "#2f1436", "#b25652", "#e2d9e2")
 
 # For the sagittal, coronal and axial plane: the labels at the left, the right and the top.

@@ -8,6 +8,7 @@ from nccflow.inspection import AS_GIVEN, AxisCheck, check_axes, describe_change
 from nccflow.io import FRAMES, Results, frame_matrix
 from nccflow.report._page import Section, render
 from nccflow.report._slices import HEAT, Scale, View
+from nccflow.steps import BY_THE_LAB
 
 _V1 = map_suffix("tensor", "v1")
 _FULL_COLOUR = 0.7  # The FA that is shown at full brightness.
@@ -72,8 +73,8 @@ def section(results: Results) -> Section | None:
     shown = dict.fromkeys([*list(check.coherence)[:4], AS_GIVEN] if check.coherence else [])
     medians = {name: float(np.median(values[mask])) for name, values in maps.items()}
     shows = {
-        "corrected": CORRECTED in results,
-        "as_given": DENOISED not in results and MAGNITUDE not in results,
+        "by_the_lab": results.sidecars.get(CORRECTED, {}).get("Description") == BY_THE_LAB,
+        "as_given": DENOISED not in results.runs[0] and MAGNITUDE not in results,
         "method": TENSOR_METHODS[results.parameters(FA)["FitMethod"]],
         "oriented": oriented,
         "colour": view.mosaic(colour, None, many=True),

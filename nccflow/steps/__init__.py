@@ -5,12 +5,13 @@ The commands are made from these, so a module here imports NumPy only inside its
 
 from dataclasses import replace
 
+from nccflow.steps._correct import ALIGN, CORRECT, JOIN
 from nccflow.steps._csd import CSD
 from nccflow.steps._denoise import DENOISE
 from nccflow.steps._inspect import INSPECT
 from nccflow.steps._noise import NOISE
 from nccflow.steps._recon import METHOD_OPTIONS, RECON, RECON_METHODS
-from nccflow.steps._series import FITTING, MASKING, PREPROC, READ, WRITE
+from nccflow.steps._series import BY_THE_LAB, FITTING, MASKING, PREPROC, READ, WRITE
 from nccflow.steps._sh import SH
 from nccflow.steps._step import (
     Count,
@@ -31,7 +32,10 @@ from nccflow.steps._tensor import TENSOR
 
 FRONT = (READ, INSPECT, MASKING, NOISE, DENOISE)
 FITS = (TENSOR, SH, CSD)
-SERIES_STEPS = (*FRONT, PREPROC, FITTING, *FITS, WRITE)
+SERIES_STEPS = (
+    *(READ, INSPECT, JOIN, MASKING, NOISE, ALIGN, DENOISE, CORRECT, PREPROC),
+    *(FITTING, *FITS, WRITE),
+)
 KSPACE_STEPS = (RECON, MASKING, FITTING, TENSOR, WRITE)
 # SENSE supplies and describes the noise, and its images are denoised with the defaults.
 _COMPLEX = (replace(NOISE, options=(), methods=lambda _: ()), replace(DENOISE, options=()))

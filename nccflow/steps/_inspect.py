@@ -56,6 +56,7 @@ INSPECT = Step(
             MASK,
             _count_left_out,
             least_spread=0.2,
+            adds_up=True,
         ),
         Measure(
             "lost_slices",
@@ -64,6 +65,7 @@ INSPECT = Step(
             MASK,
             partial(_count, ("lost-slice",)),
             least_spread=0.2,
+            adds_up=True,
         ),
         Measure(
             "displaced_volumes",
@@ -72,6 +74,7 @@ INSPECT = Step(
             MASK,
             partial(_count, ("motion", "eddy")),
             least_spread=1,
+            adds_up=True,
         ),
     ),
 )

@@ -6,8 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from nccflow._choices import B0_THRESHOLD, NORM_RULES
-from nccflow._names import CORRECTED, MASK
+from nccflow._names import CORRECTED, CORRECTED_MASK, MASK
 from nccflow.steps._step import ListOf, Measure, Memory, Number, Option, Results, Step, Task
+
+BY_THE_LAB = "Denoised series after the lab's own correction"
 
 
 def _table(name: str, flag: str, text: str) -> Option:
@@ -32,7 +34,7 @@ def _correlate_neighbours(results: Results, mask: Any) -> float | None:
 
 
 def _describe_preproc(results: Results) -> Iterator[str]:
-    if CORRECTED in results:
+    if results.sidecars.get(CORRECTED, {}).get("Description") == BY_THE_LAB:
         yield "[Describe here the correction that your own step then applied.]"
 
 
@@ -67,6 +69,15 @@ READ = Step(
             "Number of volumes; an aborted scan has fewer.",
             MASK,
             _count_volumes,
+            adds_up=True,
+        ),
+        Measure(
+            "neighbour_correlation",
+            "Neighbour correlation",
+            "Correlation of raw volumes with their nearest in q-space (Yeh et al. 2019); "
+            "motion and lost slices lower it.",
+            MASK,
+            _correlate_neighbours,
         ),
     ),
 )
@@ -93,23 +104,12 @@ PREPROC = Step(
     "preproc",
     options=(Option("preproc", object, "the lab's own correction", flag=None),),
     tasks=(
-        Task("JoinRuns", "join", "Joining the runs", Memory(9)),
         Task("ReceiveCorrected", "receive", "Reading the corrected series"),
         Task("CorrectedMask", "preproc_mask", "Finding the brain", Memory(4.5, 160), serial=True),
     ),
-    switches=("preproc",),
-    outputs=("desc-preproc_",),
+    switches=("preproc", "correct", "join"),
+    outputs=(CORRECTED, CORRECTED_MASK),
     methods=_describe_preproc,
-    measures=(
-        Measure(
-            "neighbour_correlation",
-            "Neighbour correlation",
-            "Correlation of raw volumes with their nearest in q-space (Yeh et al. 2019); "
-            "motion and lost slices lower it.",
-            MASK,
-            _correlate_neighbours,
-        ),
-    ),
 )
 
 FITTING = Step(

@@ -91,6 +91,8 @@ class Measure(NamedTuple):
     units: str = "1"
     shown_times: float = 1
     least_spread: float = 0
+    adds_up: bool = False
+    """Whether that of joined runs is the sum of theirs, and not the mean."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ import os
 # Nipype otherwise asks a server for its latest version, and waits where there is no network.
 os.environ.setdefault("NIPYPE_NO_ET", "1")
 
+from nccflow.workflows._correct import init_correct_wf
 from nccflow.workflows._denoise import init_denoise_wf
 from nccflow.workflows._dwi import init_dwi_wf
 from nccflow.workflows._fits import init_dti_wf, init_hardi_wf
@@ -14,6 +15,7 @@ from nccflow.workflows._runner import run_workflow
 from nccflow.workflows._study import Study, run_study
 
 __all__ = [
+    "init_correct_wf",
     "init_denoise_wf",
     "init_dti_wf",
     "init_dwi_wf",

@@ -6,7 +6,7 @@ from nipype import Workflow
 
 from nccflow._choices import B0_THRESHOLD
 from nccflow.interfaces import BrainMask, EstimateNoise, NCCDenoise, PrepareSeries
-from nccflow.steps import DENOISE, FITS, FRONT, NOISE, Options, ports_of
+from nccflow.steps import ALIGN, DENOISE, FITS, FRONT, NOISE, Options, ports_of
 from nccflow.workflows._nodes import (
     NOISE_MODEL,
     SERIES,
@@ -71,7 +71,10 @@ def init_denoise_wf(
 
 
 def init_front_wf(options: Options, name: str) -> Workflow:
-    """Build `init_denoise_wf`, or only its first steps; without denoising the series passes on."""
+    """Build `init_denoise_wf`, or only its first steps; without denoising the series passes on.
+
+    It also passes on if it is to be corrected, because the denoiser then waits for the motion.
+    """
     outputs = (
         *SERIES_OUTPUTS,
         "mask_file",
@@ -88,7 +91,8 @@ def init_front_wf(options: Options, name: str) -> Workflow:
         PrepareSeries,
         options,
         as_is=not NOISE.runs(options),
-        fit=any(fit.runs(options) for fit in FITS),
+        fit=any(step.runs(options) for step in (ALIGN, *FITS)),
+        correct=ALIGN.runs(options),
         leave_out=[int(volume) for volume in options["leave_out"] or ()] or None,
     )
     mask = make_node(BrainMask, options)
@@ -111,13 +115,14 @@ def init_front_wf(options: Options, name: str) -> Workflow:
             (prepare, noise, prepared),
             (noise, outputnode, same(NOISE.ports)),
         ])  # fmt: skip
-    if not DENOISE.runs(options):
+    if DENOISE.runs(options):
+        workflow.connect([(inputnode, noise, same(["phase_file"]))])
+    if not DENOISE.runs(options) or ALIGN.runs(options):
         workflow.connect([(prepare, outputnode, same(SERIES_OUTPUTS))])
     else:
         denoise = make_node(NCCDenoise, options)
         results.append((denoise, "out_files"))
         workflow.connect([
-            (inputnode, noise, same(["phase_file"])),
             (inputnode, denoise, same(["mask_file", "phase_file"])),
             (prepare, denoise, prepared),
             (noise, denoise, TO_NOISE),

@@ -1,16 +1,18 @@
 """The whole pipeline: the front end of a run, the stage that takes the runs, and the fits."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from nipype import Node, Workflow
 
 from nccflow._choices import B0_THRESHOLD
 from nccflow._errors import InputError
+from nccflow._names import PathLike
 from nccflow.interfaces import SeriesReport
 from nccflow.models.tensor import LIKELIHOOD_FITS
-from nccflow.steps import FITS, FRONT, ports_of
-from nccflow.workflows._denoise import init_front_wf
+from nccflow.steps import CORRECT, FITS, FRONT, SERIES_STEPS, Options, ports_of
 from nccflow.workflows._fits import init_dti_wf, init_hardi_wf
+from nccflow.workflows._fronts import connect_fronts
 from nccflow.workflows._nodes import (
     IN,
     NOISE_MODEL,
@@ -23,15 +25,22 @@ from nccflow.workflows._nodes import (
     feed,
     make_node,
     make_ports,
+    merge,
     same,
 )
-from nccflow.workflows._runs import connect_runs, stream_of
+from nccflow.workflows._plan import refuse_without_correction
+from nccflow.workflows._runs import Stream, connect_correction, connect_runs, stream_of
 
 
 def init_dwi_wf(
     *,
     denoise: bool = True,
     likelihood: bool = True,
+    correct: bool = False,
+    phase_encoding: str | Sequence[str] | None = None,
+    readout_time: float | Sequence[float] | None = None,
+    unring: bool = False,
+    join: Sequence[PathLike | Mapping[str, Any]] | None = None,
     preproc: Workflow | Node | None = None,
     tensor: bool = True,
     sh: bool = True,
@@ -68,6 +77,17 @@ def init_dwi_wf(
     likelihood
         Without denoising, False asks for least squares and no noise estimate. That suits a
         series which is already denoised or resampled.
+    correct
+        Whether to correct motion, eddy currents, lost slices and gain, and with the input
+        `reverse_file` or with opposite runs also susceptibility. Without denoising, the noise
+        floor then stays in, and the fits are least squares.
+    phase_encoding, readout_time, unring
+        As in `init_correct_wf`.
+    join
+        Further runs to join to `in_file`. Each is a file, or a dictionary of its inputs, such as
+        `in_file` and `phase_file`; it shares `sigma`, `n_coils` and `noise_file` with the first
+        unless it has its own. Each run is denoised on its own. `leave_out` applies to the first,
+        and a dictionary may hold that key too.
     preproc
         The lab's motion and eddy-current correction, to run between denoising and fitting: a
         node, or a workflow with an `inputnode` and an `outputnode`. It receives `in_file` and
@@ -81,14 +101,16 @@ def init_dwi_wf(
         Whether to check the axes of the gradient table and write the HTML report.
 
     The other parameters are those of the three builders, and the inputs are those of
-    `init_denoise_wf`.
+    `init_denoise_wf`, and `reverse_file` as in `init_correct_wf`.
 
     Outputs
     -------
     out_file, out_bval, out_bvec, mask_file
         The series, the table and the mask that were fitted.
     sigma_file, n_coils_file, residual_file, rank_file
-        As in `init_denoise_wf`.
+        As in `init_denoise_wf`, for the first run.
+    field_file, confounds_file
+        As in `init_correct_wf`.
     tensor_file, fa_file, md_file, v1_file and the other maps
         As in `init_dti_wf`.
     coeff_files, odf_files, peaks_files, gfa_files, response_files, fod_files
@@ -97,16 +119,7 @@ def init_dwi_wf(
         The report, and a list of every result.
     """
     options = dict(locals(), auto_mask=False)
-    if preproc is not None and not denoise:
-        raise InputError(
-            "The likelihood does not hold after resampling, so a preproc step needs denoise=True."
-        )
-    if tensor and fit_method in LIKELIHOOD_FITS and (denoise or not likelihood):
-        raise InputError(
-            f"The {fit_method} fit is for raw data, and after denoising it would remove the noise "
-            "floor twice; give the raw series with denoise=False (--no-denoise)."
-        )
-    front = init_front_wf(options, "denoise_wf")
+    _refuse_conflicts(options)
     fits = []
     if tensor:
         fits.append(build(init_dti_wf, options))
@@ -114,18 +127,20 @@ def init_dwi_wf(
         fits.append(build(init_hardi_wf, options))
     fitted = [*((name, port) for port, name in TO_SERIES), ("mask_file", "mask_file")]
     checks, maps = ([port for step in part for port in step.ports] for part in (FRONT, FITS))
-    inputnode = make_ports("inputnode", ports_of(FRONT))
-    outputnode = make_ports(
-        "outputnode", (*SERIES_OUTPUTS, "mask_file", *checks, *maps, "report_file", "out_files")
-    )
+    inputnode = make_ports("inputnode", ports_of(SERIES_STEPS))
+    outputs = (*SERIES_OUTPUTS, "mask_file", *checks, *CORRECT.ports, *maps)
+    outputnode = make_ports("outputnode", (*outputs, "report_file", "out_files"))
 
     workflow = Workflow(name)
-    series, corrected = connect_runs(workflow, [stream_of(front)], options)
-    workflow.connect([
-        (inputnode, front, same(ports_of(FRONT), target=IN)),
-        (front, outputnode, same(checks, OUT)),
-        *feed(series, outputnode, fitted),
-    ])  # fmt: skip
+    fronts, names = connect_fronts(workflow, inputnode, options)
+    offered: Stream = {port: (fronts[0], OUT + port) for port in checks}
+    if correct:
+        series, results, more = connect_correction(workflow, fronts, names["out_prefix"], options)
+        offered |= more
+    else:
+        runs = [stream_of(front) | {"out_prefix": names["out_prefix"]} for front in fronts]
+        series, results = connect_runs(workflow, runs, options)
+    workflow.connect(feed(series | offered, outputnode, [*fitted, *same(offered)]))
     taken = [port for port in series if port not in NOISE_MODEL or (likelihood and not denoise)]
     for fit in fits:
         given = fit.get_node("outputnode").outputs.trait_names()
@@ -138,8 +153,41 @@ def init_dwi_wf(
         page = make_node(SeriesReport, options)
         workflow.connect([
             (inputnode, page, [(port, port.replace("in_", "source_")) for port in SERIES]),
-            (front, page, [(f"prepare.{a}", b) for a, b in (*TO_SERIES, *same(["out_prefix"]))]),
+            (fronts[0], page, [(f"prepare.{port}", name) for port, name in TO_SERIES]),
+            *feed(names, page, same(names)),
         ])  # fmt: skip
-    results = [(front, OUT + "out_files"), *corrected, *((fit, OUT + "out_files") for fit in fits)]
-    collect_files(workflow, results, outputnode, page)
+        if join:
+            later = merge(workflow, [(x, "prepare.out_file") for x in fronts[1:]], "later_runs")
+            workflow.connect(*later, page, "more_files")
+    before, after = ([(x, OUT + "out_files") for x in part] for part in (fronts, fits))
+    collect_files(workflow, [*before, *results, *after], outputnode, page)
     return workflow
+
+
+def _refuse_conflicts(options: Options) -> None:
+    correct, denoise, method = options["correct"], options["denoise"], options["fit_method"]
+    if options["preproc"] is not None and correct:
+        raise InputError(
+            "A preproc step takes the place of nccflow's correction; leave out one of them, or "
+            "nest init_correct_wf in your step."
+        )
+    if options["preproc"] is not None and not denoise:
+        raise InputError(
+            "The likelihood does not hold after resampling, so a preproc step needs denoise=True."
+        )
+    if options["join"] and options["likelihood"] and not (denoise or correct):
+        raise InputError(
+            "Each run has its own noise, and a likelihood fit takes only one model; "
+            "denoise the runs that you join (leave out --no-denoise)."
+        )
+    if options["tensor"] and method in LIKELIHOOD_FITS and correct:
+        raise InputError(
+            f"The likelihood of the {method} fit does not hold after resampling; "
+            "choose another fit method, or leave out the correction."
+        )
+    if options["tensor"] and method in LIKELIHOOD_FITS and (denoise or not options["likelihood"]):
+        raise InputError(
+            f"The {method} fit is for raw data, and after denoising it would remove the noise "
+            "floor twice; give the raw series with denoise=False (--no-denoise)."
+        )
+    refuse_without_correction(options)

@@ -20,7 +20,7 @@ _SHARED = ("b0_thres", "inspect", "compress", "num_threads")
 Source = tuple[Node | Workflow, str]
 
 
-def make_node(interface: Any, options: Options, **inputs: Any) -> Node:
+def make_node(interface: Any, options: Options, suffix: str = "", **inputs: Any) -> Node:
     """Return the node that a step describes, with its `options` and `inputs` that are not None.
 
     `num_threads` is also its `n_procs`. Its `mem_gb` is settled once its input file exists.
@@ -29,13 +29,18 @@ def make_node(interface: Any, options: Options, **inputs: Any) -> Node:
     given = {name: options.get(name) for name in _SHARED}
     for name, option in options_of([step, FITTING]).items():
         if not option.is_port and (value := options.get(name)) is not None:
-            given[name] = list(value) if isinstance(option.kind, ListOf) else value
+            given[name] = as_list(value) if isinstance(option.kind, ListOf) else value
     given = {key: x for key, x in given.items() if key in interface.input_spec.class_trait_names()}
     given.update(inputs, **({"num_threads": 1} if task.serial else {}))
     chosen = {key: value for key, value in given.items() if value is not None}
-    node = Node(interface(**chosen), task.name, mem_gb=BASE_GB)
+    node = Node(interface(**chosen), task.name + suffix, mem_gb=BASE_GB)
     node.ram_estimator = MemoryEstimator(node)
     return keeping_files(node)
+
+
+def as_list(value: Any) -> list:
+    """Return the items of a sequence, or a single value as the only one."""
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
 def build(builder: Callable[..., Workflow], options: Options, /, **others: Any) -> Workflow:

@@ -1,8 +1,18 @@
 """Which steps a series gets, decided from its header and its table before any work."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
 from nccflow._errors import InputError
-from nccflow.io import Series
-from nccflow.steps import FITS, NOISE, SERIES_STEPS, Fit, Options, Step, defaults_of
+from nccflow._words import listed
+from nccflow.interfaces import open_acquired
+from nccflow.io import ExactTable, Series, convert_frame, read_encoding
+from nccflow.steps import ALIGN, CORRECT, FITS, NOISE, SERIES_STEPS, Fit, Options, Step, defaults_of
+
+_SAME_ECHO = 0.001  # In seconds. It changes the signal of tissue by about 1%.
 
 
 def plan_series(series: Series, asked: Options, goal: Step | None) -> tuple[Options, list[str]]:
@@ -44,3 +54,67 @@ def plan_series(series: Series, asked: Options, goal: Step | None) -> tuple[Opti
             switches[fit.name] = False
             notes.append(f"The {fit.title} fit was skipped. {error}")
     return {**switches, "denoise": denoise, "likelihood": likelihood, "report": not goal}, notes
+
+
+def plan_runs(runs: Sequence[Series], options: Options) -> tuple[dict[str, Any], list[str]]:
+    """Check that `runs` can be joined and corrected as asked.
+
+    Return the settings that come from their sidecars, and notes on what is left uncorrected.
+    """
+    refuse_without_correction(options)
+    names, notes = listed(run.image.path.name for run in runs), []
+    if len({run.is_raw for run in runs}) > 1:
+        raise InputError(f"Only some of {names} are raw; join runs that were treated alike.")
+    echoes = [x for run in runs if isinstance(x := run.sidecar.get("EchoTime"), float)]
+    if echoes and max(echoes) - min(echoes) > _SAME_ECHO:
+        notes.append(
+            f"The echo times of the runs differ ({min(echoes):g} to {max(echoes):g} s), and so "
+            "does their contrast, which biases a fit across them."
+        )
+    if options.get("correct"):
+        found = open_acquired(runs, options)
+        if not any(x.opposes(found.encodings[0]) for x in found.encodings):
+            notes.append(
+                "Susceptibility distortion was not corrected, because there are no images with "
+                "the opposite phase encoding (--reverse-pe)."
+            )
+        return {
+            "phase_encoding": [x.direction for x in found.encodings],
+            "readout_time": [x.readout_time for x in found.encodings],
+        }, notes
+    if len(runs) > 1 and options.get("preproc") is None:
+        _check_unmoved(runs, names)
+        notes.append(
+            "The runs were joined as they lie, so any motion or change of gain between them "
+            "stays in the maps; add --correct."
+        )
+    return {}, notes
+
+
+def _check_unmoved(runs: Sequence[Series], names: str) -> None:
+    found = [read_encoding(x.image.path, x.sidecar, x.grid.affine) for x in runs]
+    known = [x for x in found if x.sign]
+    if not all(x.follows(known[0]) for x in known):
+        raise InputError(
+            f"{names} differ in phase encoding, and so in distortion; add --correct to join them."
+        )
+
+
+def refuse_without_correction(options: Options) -> None:
+    for option in (*ALIGN.options, *CORRECT.options):
+        if options.get(option.name) and not options.get("correct"):
+            flag = option.flag or "--" + option.name.replace("_", "-")
+            raise InputError(
+                f"Only the correction uses {option.name} ({flag}); set correct (--correct) too."
+            )
+
+
+def as_joined(runs: Sequence[Series]) -> Series:
+    """Return the first run with the table of all, on which the fits are checked."""
+    if len(runs) == 1:
+        return runs[0]
+    tables = [run.gradients("world") for run in runs]
+    bvals, bvecs = (np.concatenate([getattr(x, key) for x in tables]) for key in ("bvals", "bvecs"))
+    world = ExactTable(bvals, bvecs, tables[0].b0_threshold)
+    gtab = convert_frame(world, runs[0].grid.affine, "world", "voxel")
+    return replace(runs[0], image=replace(runs[0].image, n_volumes=len(bvals)), gtab=gtab)

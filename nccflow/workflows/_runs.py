@@ -5,10 +5,18 @@ from collections.abc import Sequence
 from nipype import Node, Workflow
 
 from nccflow._errors import InputError
-from nccflow.interfaces import CorrectedMask, JoinRuns, ReceiveCorrected
-from nccflow.steps import Options
+from nccflow.interfaces import (
+    ApplyAlignment,
+    CorrectedMask,
+    DenoiseAligned,
+    EstimateMotion,
+    JoinRuns,
+    ReceiveCorrected,
+)
+from nccflow.steps import CORRECT, DENOISE, NOISE, Options
 from nccflow.workflows._nodes import (
     IN,
+    NOISE_MODEL,
     OUT,
     TO_NOISE,
     TO_SERIES,
@@ -26,7 +34,8 @@ The maps `sigma` and `n_coils` are there while the series is on their grid. The 
 acquisition's metadata and the warnings always go along, in the sidecar of `in_file`.
 """
 
-_RUN = ("in_file", "in_bval", "in_bvec", "mask_file")
+_SERIES = ("in_file", "in_bval", "in_bvec")
+_RUN = (*_SERIES, "mask_file")
 
 
 def stream_of(front: Workflow) -> Stream:
@@ -46,12 +55,59 @@ def connect_runs(
     results: list[Source] = []
     if len(runs) > 1:
         join = make_node(JoinRuns, options)
-        lists = {x: merge(workflow, [run[x] for run in runs], f"each_{x}") for x in _RUN}
+        lists = _each(workflow, runs, _RUN, "each")
         workflow.connect(feed(series | lists, join, same((*_RUN, "out_prefix"))))
         series, results = _after(series, join, (join, "mask_file")), [(join, "out_files")]
     if options["preproc"] is not None:
         series, results = _through_slot(workflow, series, options["preproc"], options)
     return series, results
+
+
+def connect_correction(
+    workflow: Workflow, fronts: Sequence[Workflow], prefix: Source, options: Options
+) -> tuple[Stream, list[Source], Stream]:
+    """Estimate the motion of the raw runs, denoise each with its help, and resample them as one.
+
+    Return as `connect_runs` does, and then the ports that `init_dwi_wf` offers.
+    """
+    motion = make_node(EstimateMotion, options)
+    correct = make_node(ApplyAlignment, options)
+    raw = [stream_of(front) for front in fronts]
+    runs, results = raw, []
+    offered: Stream = {port: (correct, port) for port in CORRECT.ports}
+    if DENOISE.runs(options):
+        runs = []
+        for number, (front, run) in enumerate(zip(fronts, raw, strict=True)):
+            denoise = make_node(
+                DenoiseAligned, options, f"_{number + 1}" * (number > 0), run=number
+            )
+            workflow.connect([
+                *feed(run, denoise, same((*_SERIES, *NOISE_MODEL, "out_prefix"))),
+                *feed(run, denoise, [("mask_file", "roi_file")]),
+                (front, denoise, same(["phase_file"], IN)),
+                (motion, denoise, same(["alignment_file"])),
+            ])  # fmt: skip
+            runs.append(run | {name: (denoise, port) for port, name in TO_SERIES})
+            results.append((denoise, "out_files"))
+        offered |= {port: (results[0][0], port) for port in DENOISE.ports}
+    carried = (*_SERIES, "sigma") if NOISE.runs(options) else _SERIES
+    given = {"out_prefix": prefix}
+    workflow.connect([
+        *feed(_each(workflow, raw, _SERIES, "raw") | given, motion, same((*_SERIES, *given))),
+        *feed(_each(workflow, runs, carried, "each") | given, correct, same((*carried, *given))),
+        (workflow.get_node("inputnode"), motion, same(["reverse_file"])),
+        (workflow.get_node("inputnode"), correct, [("mask_file", "roi_file")]),
+        (motion, correct, same(["alignment_file"])),
+    ])  # fmt: skip
+    series = _after(given, correct, (correct, "mask_file"))
+    return series, [*results, (correct, "out_files")], offered
+
+
+def _each(workflow: Workflow, runs: Sequence[Stream], ports: Sequence[str], name: str) -> Stream:
+    """Return for each of `ports` a list with an entry for every run."""
+    if len(runs) == 1:
+        return runs[0]
+    return {x: merge(workflow, [run[x] for run in runs], f"{name}_{x}") for x in ports}
 
 
 def _after(series: Stream, node: Node, mask: Source) -> Stream:

@@ -27,6 +27,8 @@ from nccflow.io import (
     Logbook,
     Results,
     explain_write_errors,
+    field_files,
+    find_field_images,
     link_with_sidecar,
     read_response,
 )
@@ -34,11 +36,13 @@ from nccflow.report import describe_protocol, measure_quality
 from nccflow.steps import SERIES_STEPS, defaults_of
 from nccflow.workflows._dwi import init_dwi_wf
 from nccflow.workflows._nodes import build, keeping_files
-from nccflow.workflows._publishing import init_series_wf, open_asked
+from nccflow.workflows._publishing import init_series_wf, open_runs
 from nccflow.workflows._resources import pipeline_gb
 from nccflow.workflows._runner import WorkerKilledError, run_workflow
 from nccflow.workflows._settings import differences, fingerprint
 
+_Files = dict[str, list[Path]]
+_PORTS = ("in_file", "in_bval", "in_bvec", "phase_file")
 _WORKFLOW = "study"
 _MAX_JOBS = 100  # Clusters limit how many jobs a user may queue.
 
@@ -65,7 +69,15 @@ class Study:
 class _Job:
     study: Study
     series: BIDSSeries
-    files: dict[str, list[Path]]
+    runs: list[_Files]
+    reverse: list[_Files]
+    notes: list[str]
+
+    @classmethod
+    def find(cls, study: Study, series: BIDSSeries) -> "_Job":
+        runs = [run.files(phase=study.use_phase) for run in series.members]
+        images, notes = find_field_images(series) if study.options.get("correct") else ([], [])
+        return cls(study, series, runs, [field_files(series.root, x) for x in images], notes)
 
     @property
     def name(self) -> str:
@@ -78,13 +90,28 @@ class _Job:
         return Logbook(self.study.out_dir, self.series.stem)
 
     @property
-    def inputs(self) -> dict[str, Path]:
-        ports = ("in_file", "in_bval", "in_bvec", "phase_file")
-        return {port: self.files[port][0] for port in ports if port in self.files}
+    def files(self) -> _Files:
+        """Every file that is read, under a key for the record."""
+        further = {"run": self.runs[1:], "reverse": self.reverse}
+        return self.runs[0] | {
+            f"{kind}{number}.{port}": paths
+            for kind, images in further.items()
+            for number, files in enumerate(images)
+            for port, paths in files.items()
+        }
+
+    @property
+    def paths(self) -> list[Path]:
+        return [x[port][0] for x in (*self.runs, *self.reverse) for port in _PORTS if port in x]
 
     @property
     def asked(self) -> dict[str, Any]:
-        return {**self.study.options, **self.inputs}
+        """What its runs are opened with; their sidecars lack what they inherit."""
+        return self._ask(lambda files, port: files[port][0])
+
+    def _ask(self, locate: Callable[[_Files, str], Path]) -> dict[str, Any]:
+        first, *others = ({x: locate(run, x) for x in _PORTS if x in run} for run in self.runs)
+        return {**self.study.options, **first, "join": others}
 
     def is_done(self) -> bool:
         if not (record := self.logbook.record()):
@@ -95,10 +122,17 @@ class _Job:
 
     def run(self, num_threads: int) -> None:
         study, folder, record = self.study, self.study.work_dir / self.name, self._describe({})
-        asked = {**study.options, "num_threads": num_threads}
-        for port, path in self.inputs.items():
-            asked[port] = link_with_sidecar(path, self.files.get(f"{port}.json", []), folder)
-        workflow = init_series_wf(asked, study.out_dir / self.series.folder, force=study.force)
+
+        def link(files: _Files, port: str, tables: Sequence[Path] = ()) -> Path:
+            return link_with_sidecar(files[port][0], files.get(f"{port}.json", []), folder, tables)
+
+        asked = self._ask(link) | {"num_threads": num_threads}
+        asked["reverse_file"] = [
+            link(files, "in_file", files.get("in_bval", []) + files.get("in_bvec", []))
+            for files in self.reverse
+        ] or None
+        out_dir, stem = study.out_dir / self.series.folder, self.series.stem
+        workflow = init_series_wf(asked, out_dir, force=study.force, stem=stem, notes=self.notes)
         workflow.base_dir = str(folder)
 
         def forget_old_results(node: Node, status: str) -> None:
@@ -108,12 +142,15 @@ class _Job:
         graph = run_workflow(workflow, on_status=forget_old_results)
         published = next(node for node in graph if node.name == "publish").result.outputs
         files = list(map(Path, published.out_files))
-        results = Results(files, self.series.stem)
-        results.series = open_asked(self.asked)
+        stems = [run.stem for run in self.series.runs]
+        results = Results(files, stem, stems)
+        for run, series in zip(results.runs, open_runs(self.asked), strict=True):
+            run.series = series
         record.update(
             Outputs=[path.relative_to(study.out_dir).as_posix() for path in files],
             Warnings=published.warnings,
-            Protocol=describe_protocol(results.series),
+            Runs=stems,
+            Protocol=describe_protocol(*(run.series for run in results.runs)),
             Quality=measure_quality(results),
         )
         self.logbook.write_record(record)
@@ -194,7 +231,7 @@ def run_study(
             details, last = cause, cause.strip().splitlines()[-1].strip()
             cause = f"A step broke down ({last}); please report this with {logbook.failure_file}."
         if job is not None:
-            for path in job.inputs.values():  # Name the user's file, not our copy or link.
+            for path in job.paths:  # Name the user's file, not our copy or link.
                 copy = rf"{re.escape(str(study.work_dir / job.name))}/(\w+/)*{re.escape(path.stem)}"
                 cause = re.sub(rf"{copy}({path.suffix})?", str(path).replace("\\", r"\\"), cause)
             if isinstance(error, InputError):  # There is nothing to resume.
@@ -210,9 +247,9 @@ def run_study(
 
     for one in series:
         try:
-            job = _Job(study, one, one.files(phase=study.use_phase))
+            job = _Job.find(study, one)
             if not (is_done := job.is_done()):
-                open_asked(job.asked)
+                open_runs(job.asked)
                 jobs[job.name] = job
         except InputError as error:
             fail(one.stem, error, None)

@@ -267,12 +267,12 @@ def test_the_first_crash_can_end_the_run(tmp_path):
 def test_outliers_are_judged_within_a_protocol(finished, tmp_path):
     record = json.loads((finished[1] / "logs/sub-01.json").read_text())
     (tmp_path / "out/logs").mkdir(parents=True)
-    rng = np.random.default_rng(0)
+    factors = np.linspace(0.9, 1.1, 9)  # Random ones would hold an outlier now and then.
     for number in range(200):
         image = tmp_path / f"raw/sub-{number}/dwi/sub-{number}_dwi.nii"
         image.parent.mkdir(parents=True)
         image.touch()
-        quality = {name: x and x * rng.uniform(0.9, 1.1) for name, x in record["Quality"].items()}
+        quality = {name: x * factors[number % 9] for name, x in record["Quality"].items()}
         quality["snr_highest_b"] *= 0.5 if number == 7 or number > 190 else 1
         entries = {"Outputs": [], "Quality": quality, "Protocol": f"b = {number > 190}"}
         (tmp_path / f"out/logs/sub-{number}.json").write_text(json.dumps(record | entries))

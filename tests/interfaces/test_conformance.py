@@ -21,7 +21,9 @@ from nccflow import _parallel, interfaces
 from nccflow._names import beside
 from nccflow.io._sidecars import read_sidecar
 from nccflow.workflows import run_workflow
+from tests.heads import acquire, make_head, random_poses
 from tests.kspace_files import diffusion_kspace
+from tests.moving import distorted, write_run
 from tests.study import AFFINE, SIGMA, write_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::nccflow.DataWarning")
@@ -41,7 +43,27 @@ def kspace(study):
     return {"in_file": path, "iterations": 6}
 
 
+def moving(study):
+    head = make_head((14, 16, 12), ((1000, 6),), 1)
+    write_run(study.dwi, acquire(head, random_poses(head, 2)), AFFINE)
+    return {**series(study), "phase_encoding": ["j"], "sigma": 9.0}
+
+
+def opposed(study):
+    head = make_head((14, 16, 12), ((1000, 6),), 1)
+    write_run(study.dwi, distorted(head, "j"), AFFINE, "j")
+    reverse = write_run(study.folder / "reverse.nii.gz", distorted(head, "j-"), AFFINE, "j-")
+    return {
+        **series(study),
+        "reverse_file": reverse,
+        "phase_encoding": ["j"],
+        "readout_time": [0.05],
+    }
+
+
 EXAMPLES = {
+    "CorrectSeries": moving,
+    "EstimateField": opposed,
     "GemanYangRecon": kspace,
     "NLTVBregmanRecon": kspace,
     "NonLocalShrinkageRecon": kspace,

@@ -6,6 +6,8 @@ import pytest
 
 from nccflow import interfaces, workflows
 from nccflow.steps import (
+    ALIGN,
+    CORRECT,
     CSD,
     FITTING,
     FRONT,
@@ -25,6 +27,7 @@ _OF_A_FIT = [READ["b0_thres"], FITTING["shells"]]
 _OF_KSPACE = [option for option in RECON.options if option not in METHOD_OPTIONS]
 BUILDERS = {
     "init_denoise_wf": options_of(FRONT).values(),
+    "init_correct_wf": [READ["b0_thres"], *ALIGN.without("correct"), *CORRECT.options],
     "init_dti_wf": [*_OF_A_FIT, *TENSOR.options],
     "init_hardi_wf": [*_OF_A_FIT, *SH.options, *CSD.options],
     "init_dwi_wf": options_of(SERIES_STEPS).values(),

@@ -8,9 +8,11 @@ from nipype import IdentityInterface, Node
 
 from nccflow import InputError
 from nccflow.simulate import add_noise, radial_trajectory
-from nccflow.steps import FITS, KSPACE_STEPS, SERIES_STEPS, options_of
+from nccflow.steps import ALIGN, CORRECT, FITS, JOIN, KSPACE_STEPS, SERIES_STEPS, options_of
 from nccflow.workflows import init_kspace_file_wf, init_series_wf, run_workflow
+from tests.heads import make_head
 from tests.kspace_files import diffusion_kspace, noise
+from tests.moving import distorted, write_run
 from tests.study import SIGMA, load, save, sidecar, write_study
 from tests.workflows.test_workflows import swapping_node
 
@@ -90,9 +92,33 @@ def is_refused(builder, asked, out):
     return False
 
 
+@pytest.fixture(scope="module")
+def corrected(tmp_path_factory):
+    """The same for the options that join and correct, which need a head."""
+    folder, head = tmp_path_factory.mktemp("corrected"), make_head((14, 16, 12), ((1000, 6),), 1)
+    runs = [
+        write_run(folder / f"{name}_dwi.nii.gz", distorted(head, way, seed), head.affine, way)
+        for seed, (name, way) in enumerate([("sub-01", "j"), ("pa", "j-"), ("sub-01_b", "j-")])
+    ]
+    others = {
+        "correct": False,
+        "reverse_file": runs[2],
+        "phase_encoding": "j-",
+        "readout_time": 0.02,
+        "unring": True,
+        "join": [runs[2]],
+    }
+    asked = {"in_file": runs[0], "correct": True, "reverse_file": runs[1], "sh": False}
+    images(init_series_wf, asked, folder / "out", folder / "work")
+    return asked, others, folder
+
+
 @pytest.mark.parametrize("name", options_of(SERIES_STEPS))
-def test_whatever_an_option_alters_is_guarded_step_by_step(series, tmp_path, name):
-    asked, others, folder = series
+def test_whatever_an_option_alters_is_guarded_step_by_step(request, tmp_path, name):
+    is_correction = name in options_of([JOIN, ALIGN, CORRECT])
+    asked, others, folder = request.getfixturevalue("corrected" if is_correction else "series")
+    if name in ("correct", "phase_encoding"):  # The reversed images would be refused.
+        asked = {**asked, "reverse_file": None}
     if name == "multi_tissue":
         pytest.importorskip("cvxpy")
     changed = {**asked, name: others[name]}
@@ -126,8 +152,8 @@ def test_the_lab_s_step_is_known_by_its_code_and_its_inputs(series, tmp_path):
 
 
 def test_an_option_that_no_step_describes_is_not_ignored(series, tmp_path):
-    with pytest.raises(KeyError, match="unring"):
-        init_series_wf({**series[0], "unring": True}, tmp_path)
+    with pytest.raises(KeyError, match="debias"):
+        init_series_wf({**series[0], "debias": True}, tmp_path)
 
 
 @pytest.fixture(scope="module")

@@ -1,0 +1,112 @@
+"""Series on disk as the runs that the correction works on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nccflow._errors import InputError, warn
+from nccflow._names import CORRECTION, PathLike, beside
+from nccflow.correction import Run, choose_pair
+from nccflow.io import (
+    Encoding,
+    Series,
+    open_image,
+    open_series,
+    read_encoding,
+    read_sidecar,
+    settle_encodings,
+)
+from nccflow.steps import Options
+
+_UNWEIGHTED = 0.8  # Of the brightest volume's mean. At b=200 a brain has less than this left.
+
+
+@dataclass(frozen=True)
+class Acquired:
+    """Runs, the reversed images for their field, and the encoding of each, in that order."""
+
+    runs: list[Series]
+    reverse: list[Series]
+    encodings: list[Encoding]
+
+    def read_runs(self) -> list[Run]:
+        return [as_run(*x) for x in zip(self.runs, self.encodings, strict=False)]
+
+    def read_reverse(self) -> list[Run]:
+        """Return the b=0 volumes of the reversed images, where there are any."""
+        found = []
+        for series, encoding in zip(self.reverse, self.encodings[len(self.runs) :], strict=True):
+            data = _magnitude(series.image.read())
+            means = np.array([np.nan_to_num(volume, posinf=0).mean() for volume in data.T])
+            is_b0 = np.ones(len(means), bool) if series.gtab is None else series.gtab.b0s_mask
+            if is_b0.any():
+                chosen = is_b0 & (means >= _UNWEIGHTED * means[is_b0].max())
+                found.append(as_run(replace(series, gtab=None), encoding, data[..., chosen]))
+        return found
+
+
+def open_acquired(runs: Sequence[Series], options: Options) -> Acquired:
+    """Settle how each image was encoded, and refuse what cannot be corrected; no value is read."""
+    reverse = [_open_reverse(x, options["b0_thres"]) for x in options.get("reverse_file") or ()]
+    for series in (*runs, *reverse):
+        if CORRECTION in series.sidecar:
+            raise InputError(
+                f"{series.image.path.name} is already corrected; give the series that it was made "
+                "from, or leave out the correction."
+            )
+    for series in runs:
+        if series.image.n_volumes > 1:
+            series.gradients()  # Without its table, every volume would count as b=0.
+    own, others = (
+        [read_encoding(x.image.path, x.sidecar, x.grid.affine) for x in part]
+        for part in (runs, reverse)
+    )
+    directions, times = options.get("phase_encoding"), options.get("readout_time")
+    encodings = settle_encodings(own, others, directions, times)
+    blank = [
+        as_run(x, encoding, np.broadcast_to(np.float32(0), (*x.grid.shape, x.image.n_volumes)))
+        for x, encoding in zip((*runs, *reverse), encodings, strict=True)
+    ]
+    choose_pair(blank[: len(runs)], blank[len(runs) :])
+    return Acquired(list(runs), reverse, encodings)
+
+
+def _open_reverse(path: PathLike, b0_thres: float) -> Series:
+    """Only b=0 volumes are used, so an image may lack its directions, or its whole table."""
+    if beside(path, ".bval").is_file() and not beside(path, ".bvec").is_file():
+        return Series(open_image(path), None, None, read_sidecar(path), "present")
+    return open_series(path, b0_threshold=b0_thres, bvec_norm="normalise")
+
+
+def as_run(series: Series, encoding: Encoding, data: NDArray | None = None) -> Run:
+    """Return the run of a series, with its magnitudes unless other `data` is given."""
+    axis = 2 if series.slice_axis is None else series.slice_axis
+    axis = series.inspection.get("SliceAxis", axis)
+    return Run(
+        _magnitude(series.data) if data is None else data,
+        series.gtab,
+        series.grid.affine,
+        phase_encoding=encoding.direction,
+        readout_time=encoding.readout_time,
+        slice_axis=axis,
+        slice_times=_slice_times(series, axis),
+    )
+
+
+def _magnitude(data: NDArray) -> NDArray:
+    return np.abs(data) if np.iscomplexobj(data) else data
+
+
+def _slice_times(series: Series, axis: int) -> NDArray | None:
+    times: Any = series.sidecar.get("SliceTiming")
+    if times is None:
+        return None
+    is_list = isinstance(times, list) and all(isinstance(x, int | float) for x in times)
+    if not is_list or len(times) != series.grid.shape[axis]:
+        warn("SliceTiming does not hold one number for each slice, and is ignored.")
+        return None
+    is_reversed = str(series.sidecar.get("SliceEncodingDirection")).endswith("-")
+    return np.array(times[::-1] if is_reversed else times, float)

@@ -1,0 +1,162 @@
+"""The direction and the duration of phase encoding, from a sidecar, a file's name or a flag."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from numpy.typing import NDArray
+
+from nccflow._choices import ANATOMICAL_ENCODINGS
+from nccflow._errors import InputError, warn
+from nccflow._words import listed
+
+_PARALLEL = 0.85  # The cosine between two axes that count as one: about 30°.
+_LONGEST_READOUT = 1.0  # In seconds. A larger number was meant as milliseconds.
+_NAMED = re.compile(rf"(?:^|_)dir-({'|'.join(ANATOMICAL_ENCODINGS)})[_.]", re.IGNORECASE)
+
+
+@dataclass(frozen=True, eq=False)
+class Encoding:
+    """How the image `path` was phase-encoded. What is not known is None, or a `sign` of 0."""
+
+    path: Path
+    affine: NDArray[np.float64]
+    axis: int | None = None
+    sign: int = 0
+    readout_time: float | None = None
+
+    @property
+    def direction(self) -> str | None:
+        """As in BIDS, or such as "j?" if only the axis is known."""
+        return None if self.axis is None else "ijk"[self.axis] + ("?", "", "-")[self.sign]
+
+    @property
+    def vector(self) -> NDArray[np.float64]:
+        """The unit direction in the scanner's axes, or zeros."""
+        column = self.affine[:3, self.axis or 0]
+        return self.sign * column / np.linalg.norm(column)
+
+    def opposes(self, other: "Encoding") -> bool:
+        return bool(self.vector @ other.vector < -_PARALLEL)
+
+    def follows(self, other: "Encoding") -> bool:
+        return bool(self.vector @ other.vector > _PARALLEL)
+
+    def towards(self, vector: NDArray) -> "Encoding":
+        """Return the encoding along the image axis that is nearest to a `vector` of the scanner."""
+        cosines = vector @ self.affine[:3, :3] / nib.affines.voxel_sizes(self.affine)
+        axis = int(np.abs(cosines).argmax())
+        return replace(self, axis=axis, sign=int(np.sign(cosines[axis])))
+
+    def named(self, direction: str) -> "Encoding":
+        """Return the encoding with a direction such as "j-", "j?" or "AP"."""
+        if direction in ANATOMICAL_ENCODINGS:
+            return self.towards(np.array(ANATOMICAL_ENCODINGS[direction]))
+        sign = {"": 1, "-": -1, "?": 0}[direction[1:]]
+        return replace(self, axis="ijk".index(direction[0]), sign=sign)
+
+
+def read_encoding(path: Path, sidecar: Mapping[str, Any], affine: NDArray) -> Encoding:
+    """Return what the sidecar says. A name with `dir-AP` or the like gives a missing direction."""
+    found = Encoding(path, affine, readout_time=_readout_time(path, sidecar))
+    for key in ("PhaseEncodingAxis", "PhaseEncodingDirection"):
+        if (value := sidecar.get(key)) is None:
+            continue
+        if not re.fullmatch("[ijkxyz]-?", str(value)):
+            raise InputError(
+                f"The sidecar of {path.name} has {key} {value!r}; "
+                "make it one of i, i-, j, j-, k and k-."
+            )
+        value = value.translate(str.maketrans("xyz", "ijk"))  # As early converters wrote it.
+        found = found.named(value[0] + "?" if key == "PhaseEncodingAxis" else value)
+    if not found.sign and (label := _NAMED.search(path.name)):
+        named = found.named(label[1].upper())
+        return named if found.axis in (None, named.axis) else found
+    return found
+
+
+def _readout_time(path: Path, sidecar: Mapping[str, Any]) -> float | None:
+    """dcm2niix writes only an estimate for Philips scanners."""
+    time, spacing, lines = map(
+        sidecar.get, ("TotalReadoutTime", "EffectiveEchoSpacing", "ReconMatrixPE")
+    )
+    if time is None and isinstance(spacing, float) and isinstance(lines, int):
+        time = spacing * (lines - 1)
+    time = sidecar.get("EstimatedTotalReadoutTime") if time is None else time
+    if time is not None and not (isinstance(time, int | float) and 0 < time < _LONGEST_READOUT):
+        raise InputError(
+            f"The sidecar of {path.name} gives a readout time of {time!r}; "
+            "make TotalReadoutTime a number of seconds, such as 0.05."
+        )
+    return time
+
+
+def settle_encodings(
+    runs: Sequence[Encoding],
+    reverse: Sequence[Encoding],
+    directions: Sequence[str] | None = None,
+    times: Sequence[float] | None = None,
+) -> list[Encoding]:
+    """Return the encodings of `runs` and then of `reverse`, completed from each other.
+
+    `directions` and `times` hold one value for all runs or one for each, and overrule the sidecars.
+    """
+    runs, reverse = list(runs), list(reverse)
+    for n, direction in enumerate(_for_each(directions, len(runs), "directions (--pe-dir)")):
+        found, runs[n] = runs[n], runs[n].named(direction)
+        if found.axis not in (None, runs[n].axis) or found.sign * runs[n].sign < 0:
+            warn(
+                f"{found.path.name} is marked as phase-encoded along {found.direction}, "
+                f"but {runs[n].direction} was given and is used."
+            )
+    for n, time in enumerate(_for_each(times, len(runs), "readout times (--readout-time)")):
+        runs[n] = replace(runs[n], readout_time=time)
+    if reverse and len(runs) == 1 and not runs[0].sign:
+        runs[0] = _against(runs[0], reverse)
+    for n, image in enumerate(reverse):
+        opposite = image.towards(-runs[0].vector)
+        if runs[0].sign and not image.sign and image.axis in (None, opposite.axis):
+            reverse[n] = opposite
+            warn(
+                f"{image.path.name} has no PhaseEncodingDirection, "
+                "so it is taken to be opposite to the series."
+            )
+    every = [*runs, *reverse]
+    known = [x.readout_time for x in every if x.readout_time]
+    lacking = [x.path.name for x in every if not x.readout_time]
+    if known and lacking and not times and any(x.opposes(runs[0]) for x in every):
+        warn(f"There is no TotalReadoutTime for {listed(lacking)}, so {known[0]:g} s is assumed.")
+    return [replace(x, readout_time=x.readout_time or next(iter(known), None)) for x in every]
+
+
+def _for_each(values: Sequence | None, count: int, what: str) -> list:
+    if values and len(values) not in (1, count):
+        raise InputError(
+            f"There are {len(values)} {what} for {count} series; give one, or one for each."
+        )
+    return list(values or ()) * (count if values and len(values) == 1 else 1)
+
+
+def _against(run: Encoding, reverse: Sequence[Encoding]) -> Encoding:
+    """Give a direction to a run, of which only its being opposite to `reverse` is known."""
+    signed = [x for x in reverse if x.sign]
+    if signed:
+        opposite = run.towards(-signed[0].vector)
+        if not all(x.follows(signed[0]) for x in signed) or run.axis not in (None, opposite.axis):
+            return run
+        warn(
+            f"{run.path.name} has no PhaseEncodingDirection, "
+            f"so it is taken to be opposite to {signed[0].path.name}."
+        )
+        return opposite
+    if (image := next((x for x in (run, *reverse) if x.axis is not None), None)) is None:
+        return run
+    warn(
+        "Only the axis of phase encoding is known, so the sign of the field map is arbitrary; "
+        "the corrected series does not depend on it."
+    )
+    return run.towards(replace(image, sign=1).vector)

@@ -1,0 +1,142 @@
+"""Joining runs, and the correction: it is estimated before denoising, and applied after it."""
+
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from nccflow._choices import ANATOMICAL_ENCODINGS, PHASE_ENCODINGS
+from nccflow._names import CONFOUNDS, CORRECTED, CORRECTED_SIGMA, CORRECTION, DENOISED, FIELD
+from nccflow._words import listed
+from nccflow.steps._step import ListOf, Measure, Memory, Number, Option, Results, Step, Task
+
+
+def _describe(results: Results) -> Iterator[str]:
+    if len(results.runs) > 1:
+        yield f"The {len(results.runs)} runs were joined."
+    if CONFOUNDS not in results:
+        return
+    ran = results.sidecars[CORRECTED][CORRECTION]["Steps"]
+    yield (
+        f"Head motion{' and eddy currents were' if 'eddy' in ran else ' was'} estimated for each "
+        "volume by registration to its prediction from the other volumes (after Andersson and "
+        "Sotiropoulos 2016), and the gradient directions were rotated with the head (Leemans and "
+        "Jones 2009)."
+    )
+    if DENOISED in results.runs[0]:
+        yield "The denoiser used these estimates to follow the tissue without interpolation."
+    if "slices" in ran:
+        yield (
+            "Slices that had lost signal were replaced by their prediction (after Andersson et al. "
+            "2016)."
+        )
+    if "gain" in ran:
+        yield "Drift and steps in the signal's level were removed (after Vos et al. 2017)."
+    if "field" in ran:
+        yield (
+            "The susceptibility field was estimated from b=0 images with opposite phase encoding "
+            "(after Andersson et al. 2003; Ruthotto et al. 2012)."
+        )
+    if "unring" in ran:
+        yield "Gibbs ringing was removed by local subvoxel shifts (Kellner et al. 2016)."
+    yield "The series was resampled once, by cubic splines, to the position of its first b=0 image."
+    causes = {"eddy": "eddy currents", "field": "susceptibility"}
+    if skipped := [cause for step, cause in causes.items() if step not in ran]:
+        yield f"Distortion by {listed(skipped)} was not corrected."
+
+
+def _summary(key: str, results: Results, mask: Any) -> float | None:
+    return results.sidecars[CORRECTED][CORRECTION].get(key)
+
+
+def _measure(name: str, label: str, text: str, key: str, units: str, spread: float) -> Measure:
+    return Measure(name, label, text, CONFOUNDS, partial(_summary, key), units, least_spread=spread)
+
+
+JOIN = Step(
+    "join",
+    options=(Option("join", object, "further runs to join to the series", flag=None),),
+    tasks=(Task("JoinRuns", "join", "Joining the runs", Memory(9)),),
+    switches=("join",),
+)
+
+ALIGN = Step(
+    "align",
+    options=(
+        Option(
+            "correct",
+            bool,
+            "correct motion, eddy currents, lost slices and gain, and susceptibility distortion "
+            "if there are images with opposite phase encoding",
+            False,
+        ),
+        Option(
+            "reverse_file",
+            ListOf(Path),
+            "b=0 images or a series with the opposite phase encoding, used only for the field",
+            flag="--reverse-pe",
+            is_port=True,
+        ),
+        Option(
+            "phase_encoding",
+            ListOf((*PHASE_ENCODINGS, *ANATOMICAL_ENCODINGS)),
+            "phase-encoding direction, such as j- or AP, of all runs or of each "
+            "(default: from the sidecar)",
+            flag="--pe-dir",
+            metavar="DIR,...",
+        ),
+        Option(
+            "readout_time",
+            ListOf(Number()),
+            "total readout time in seconds, of all runs or of each (default: from the sidecar)",
+            metavar="S,...",
+        ),
+    ),
+    tasks=(Task("EstimateMotion", "motion", "Estimating the motion", Memory(14, 400)),),
+    switches=("correct",),
+)
+
+CORRECT = Step(
+    "correct",
+    options=(Option("unring", bool, "in the correction, also remove Gibbs ringing", False),),
+    tasks=(Task("CorrectSeries", "correct", "Correcting", Memory(11, 200, thread=30)),),
+    switches=("correct",),
+    outputs=(FIELD, CORRECTED_SIGMA),
+    ports=("field_file", "confounds_file"),
+    section="correction",
+    methods=_describe,
+    measures=(
+        _measure(
+            "mean_fd",
+            "Mean FD, mm",
+            "Mean framewise displacement of the head (Power et al. 2012).",
+            "MeanFramewiseDisplacement",
+            "mm",
+            0.1,
+        ),
+        _measure(
+            "max_fd",
+            "Largest FD, mm",
+            "Largest framewise displacement.",
+            "MaxFramewiseDisplacement",
+            "mm",
+            0.3,
+        ),
+        _measure(
+            "replaced_percent",
+            "Replaced, %",
+            "Share of the slices that were replaced by their prediction.",
+            "ReplacedPercent",
+            "%",
+            0.1,
+        ),
+        _measure(
+            "distortion_mm",
+            "Distortion, mm",
+            "The 95th percentile in the mask of the displacement by the susceptibility field.",
+            "FieldDisplacement",
+            "mm",
+            0.3,
+        ),
+    ),
+)

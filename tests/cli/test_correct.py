@@ -1,0 +1,280 @@
+"""`--correct` and `--join`, from the command line to the files."""
+
+import json
+import re
+import shutil
+
+import nibabel as nib
+import numpy as np
+import pytest
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from nccflow import TensorModel
+from nccflow._gradients import subtable
+from nccflow._names import beside
+from nccflow.io import Results, open_series
+from tests.cli.test_bids import LINEAR, table
+from tests.cli.test_commands import refuse, succeed, tensor_map
+from tests.cluster import requests, require_slurm
+from tests.dataset import bids, results
+from tests.heads import acquire, make_field, make_head, random_poses
+from tests.moving import distorted, restore, write_run
+from tests.study import load, save, sidecar
+
+LOST = (7, 8, 0.8)
+
+
+@pytest.fixture(scope="module")
+def head():
+    return make_head((28, 32, 22), ((1000, 12),), 1)
+
+
+@pytest.fixture(scope="module")
+def scans(head):
+    ap = distorted(head, "j-", poses=random_poses(head, 3), losses=[LOST], snr=30)
+    return ap, distorted(head, "j", seed=5, snr=15, gains=1.3)
+
+
+@pytest.fixture
+def pair(head, scans, tmp_path):
+    runs = zip(("ap", "pa"), scans, ("j-", "j"), strict=True)
+    return [write_run(tmp_path / f"{name}.nii.gz", x, head.affine, way) for name, x, way in runs]
+
+
+def read(out, stem):
+    return Results([x for x in out.iterdir() if x.suffix != ".json"], stem)
+
+
+def fa_error(head, out):
+    truth, deep = TensorModel(head.gtab).fit(head.signal, mask=head.mask).fa, head.mask
+    return np.sqrt(
+        np.mean((load(tensor_map(out, "fa")) - truth)[ndimage.binary_erosion(deep)] ** 2)
+    )
+
+
+def test_one_command_goes_from_raw_images_to_corrected_maps(head, scans, pair, tmp_path):
+    out, plain = tmp_path / "out", tmp_path / "plain"
+    assert succeed("run", pair[0], out, "--correct", "--reverse-pe", pair[1]).stderr == ""
+    assert "--correct" in succeed("tensor", pair[0], plain).stderr
+    assert fa_error(head, out) < 0.6 * fa_error(head, plain)
+    assert not list(plain.glob("*preproc*"))
+
+    found = read(out, "ap")
+    field, truth = found.volume("desc-preproc_fieldmap")[head.mask], make_field(head, 25)[head.mask]
+    assert np.std(field - truth) < 0.4 * np.std(truth)
+    columns = found.columns("desc-confounds_timeseries")
+    turns = np.transpose([columns[f"rot_{axis}"] for axis in "xyz"])
+    errors = turns - Rotation.from_matrix(scans[0].poses[:, :3, :3]).as_rotvec()
+    assert np.degrees(np.abs(errors)).mean() < 0.5
+    replaced = found.sidecars["desc-preproc_dwi"]["Correction"]["ReplacedSlices"]
+    assert list(LOST[:2]) in replaced and columns["replaced_slices"].sum() == len(replaced)
+    assert columns.keys() <= found.sidecars["desc-confounds_timeseries"].keys()
+    assert found.sidecars["desc-preproc_dwi"]["NoiseFloor"] == "removed"
+    sigma = found.median("model-noise_param-sigma_desc-preproc_dwimap", head.mask)
+    assert sigma == pytest.approx(found.sidecars["desc-denoised_dwi"]["MedianSigma"], rel=0.1)
+    assert "model-tensor_param-fastd_dwimap" in found
+    page = (out / "ap_report.html").read_text("utf-8")
+    for part in (
+        "Rotation of the head",
+        "most slices replaced",
+        "It comes from pa.nii.gz",
+        "Skare S",
+    ):
+        assert part in page
+    assert "Kellner" not in page and "your own" not in page
+
+    again = ("run", out / "ap_desc-preproc_dwi.nii.gz", tmp_path / "again", "--correct")
+    refuse("is already corrected", *again)
+    beside(pair[1], ".json").write_text('{"PhaseEncodingDirection": "j", "TotalReadoutTime": 0.03}')
+    refuse(r"\(readout_time\)", "run", pair[0], out, "--correct", "--reverse-pe", pair[1])
+
+
+@pytest.mark.parametrize(
+    ("entries", "flags", "ran", "note"),
+    [
+        ({}, [], "motion slices gain", "[Ee]ddy currents"),
+        ({"PhaseEncodingAxis": "j"}, [], "motion eddy slices gain", "Susceptibility distortion"),
+        (
+            {"PartialFourier": 0.75},
+            ["--pe-dir", "AP", "--unring"],
+            "motion eddy slices gain unring",
+            "partial Fourier",
+        ),
+    ],
+)
+def test_what_cannot_be_corrected_is_named(pair, tmp_path, entries, flags, ran, note):
+    beside(pair[0], ".json").write_text(json.dumps(entries))
+    result = succeed("denoise", pair[0], tmp_path / "out", "--correct", *flags)
+    assert re.search(f"^Warning: .*{note}", result.stderr, re.M)
+    record = sidecar(tmp_path / "out/ap_desc-preproc_dwi.nii.gz")
+    assert record["Correction"]["Steps"] == ran.split()
+    assert re.search(note, " ".join(record["Warnings"]))
+    assert not list(tmp_path.glob("out/*fieldmap*"))
+
+
+def test_without_denoising_no_likelihood_is_used_and_the_mask_is_kept(head, pair, tmp_path):
+    small = ndimage.binary_erosion(head.mask, iterations=5)
+    mask, out = save(tmp_path / "mask.nii", small.astype("u1"), head.affine), tmp_path / "out"
+    for ending in (".json", ".bval", ".bvec"):  # A bare series: only its b=0 image may be used.
+        beside(pair[1], ending).unlink()
+    flags = ("--correct", "--no-denoise", "--mask", mask, "--reverse-pe", pair[1])
+    said = succeed("tensor", pair[0], out, *flags).stderr
+    assert "noise floor stays in" in said and "taken to be opposite" in said
+    found = read(out, "ap")
+    assert found.sidecars["desc-preproc_dwi"]["NoiseFloor"] == "altered"
+    assert found.parameters("model-tensor_param-fa_dwimap")["FitMethod"] == "CNLS"
+    np.testing.assert_array_equal(load(tensor_map(out, "fa")) > 0, small)
+    assert (
+        np.corrcoef(found.volume("desc-preproc_fieldmap")[head.mask], make_field(head)[head.mask])[
+            0, 1
+        ]
+        > 0.9
+    )
+
+
+@pytest.mark.parametrize(
+    ("cause", "words"),
+    [
+        ("in the same direction", "AP OUT --correct --reverse-pe AP"),
+        (r"uses reverse_file \(--reverse-pe\); set correct", "AP OUT --reverse-pe PA"),
+        ("uses unring", "AP OUT --unring"),
+        ("in seconds", "AP OUT --correct --readout-time 50"),
+        ("does not hold after resampling", "AP OUT --correct --no-denoise --fit-method ML"),
+        ("2 series were given; add --join", "AP PA OUT --correct"),
+        ("give the output folder after", "AP OUT --join PA"),
+        ("given twice", "AP AP OUT --join"),
+        ("differ in phase encoding", "AP PA OUT --join"),
+        ("belong to a single series", "AP PA OUT --join --correct --bval AP"),
+        ("no volume 26", "AP PA OUT --join --correct --leave-out 26"),
+        ("Missing argument 'OUT_DIR'", "AP"),
+    ],
+)
+def test_impossible_input_is_refused_before_any_work(pair, tmp_path, cause, words):
+    paths = {"AP": pair[0], "PA": pair[1], "OUT": tmp_path / "out"}
+    refuse(cause, "run", *(paths.get(word, word) for word in words.split()))
+    assert not paths["OUT"].exists()
+
+
+def test_runs_are_joined_as_they_lie_without_the_correction(head, tmp_path):
+    runs = [
+        write_run(tmp_path / name / "dwi.nii.gz", acquire(head, seed=seed), head.affine)
+        for seed, name in enumerate("ab")
+    ]
+    out = tmp_path / "out"
+    refuse("its own noise", "run", *runs, out, "--join", "--no-denoise")
+    said = succeed("denoise", *runs, out, "--join", "--leave-out", "3,17").stderr
+    assert "joined as they lie" in said
+    parts = [out / f"dwi_run-{n}_desc-denoised_dwi.nii.gz" for n in (1, 2)]
+    assert [sidecar(x)["Inspection"]["LeftOut"] for x in parts] == [[3], [4]]
+    joined = load(out / "dwi_desc-preproc_dwi.nii.gz")
+    np.testing.assert_array_equal(joined, np.concatenate(list(map(load, parts)), axis=3))
+    refuse("add --force", "denoise", *runs[::-1], out, "--join", "--leave-out", "3,17")
+
+
+@pytest.mark.parametrize("axes", ["LAS", "RAS", "PSL"])
+def test_the_halves_of_a_really_turned_head_agree(real_data, tmp_path, axes):
+    runs = []
+    for name in ("straight", "turned"):  # Averaged to 6 mm within the slices, for speed.
+        source, coarse = real_data / f"brain_turned/{name}.nii.gz", tmp_path / "coarse.nii"
+        image = nib.load(source)
+        data = image.get_fdata(dtype="f4").reshape(40, 2, 40, 2, 40, -1).mean(axis=(1, 3))
+        save(coarse, data, image.slicer[::2, ::2].affine)
+        for ending in (".bval", ".bvec"):
+            shutil.copyfile(beside(source, ending), beside(coarse, ending))
+        runs.append(restore(coarse, tmp_path / f"{name}.nii", axes))
+    succeed("denoise", *runs, tmp_path / "out", "--join", "--correct", "--sigma", 5, "--n-coils", 1)
+    found = read(tmp_path / "out", "joined")
+    columns, mask = found.columns("desc-confounds_timeseries"), found.mask("desc-preproc_mask")
+    turns = np.transpose([columns[f"rot_{axis}"] for axis in "xyz"])
+    turn = np.mean(turns[14:] - turns[1:13], axis=0)
+    # A plain rigid registration of the two mean weighted images gives these degrees.
+    assert np.degrees(turn) == pytest.approx([1.0, 1.6, -12.1], abs=2)
+
+    series = open_series(tmp_path / "out/joined_desc-preproc_dwi.nii.gz")
+    first = TensorModel(subtable(series.gtab, np.arange(13))).fit(series.data[..., :13], mask=mask)
+    white = ndimage.binary_erosion(mask, iterations=2) & (first.fa > 0.35)
+
+    def angle(gtab):
+        second = TensorModel(gtab).fit(series.data[..., 13:], mask=white)
+        cosines = np.abs(np.sum(first.evecs[..., 0] * second.evecs[..., 0], axis=-1))
+        return np.degrees(np.arccos(np.median(cosines[white])))
+
+    rotated, recorded = (
+        angle(subtable(series.gtab, np.arange(13, 26))),
+        angle(open_series(runs[1]).gtab),
+    )
+    assert rotated < 0.6 * recorded
+
+
+@pytest.fixture(scope="module")
+def study(head, scans, tmp_path_factory):
+    """Opposite runs with a MultipartID, a run with images in fmap/, and one with a phase map."""
+    root = tmp_path_factory.mktemp("study") / "raw"
+
+    def add(name, scan, direction, **entries):
+        kind = "dwi" if name.endswith("dwi") else "fmap"
+        path = root / name.split("_")[0] / kind / f"{name}.nii.gz"
+        return write_run(path, scan, head.affine, direction, b0_only=kind == "fmap", **entries)
+
+    add("sub-1_dir-AP_dwi", scans[0], "j-", MultipartID="both")
+    add("sub-1_dir-PA_dwi", scans[1], "j", MultipartID="both")
+    add("sub-2_dwi", scans[0], "j-", B0FieldSource="pair")
+    add("sub-2_dir-a_epi", distorted(head, "j-", seed=9), "j-")
+    add("sub-2_dir-b_epi", scans[1], "j")
+    (root / "epi.json").write_text('{"B0FieldIdentifier": "pair"}')
+    add("sub-3_dwi", scans[1], "j")
+    add("sub-3_phasediff", scans[1], None, IntendedFor="dwi/sub-3_dwi.nii.gz")
+    said = bids(root, root.parent / "out", *LINEAR, "--correct").stderr
+    return root, root.parent / "out", said
+
+
+def test_a_study_finds_its_runs_and_its_fields(head, scans, study):
+    root, out, said = study
+    assert "sub-3: sub-3_phasediff.nii.gz was not used" in said
+    assert "sub-1" not in said and "sub-2" not in said
+    assert max(fa_error(head, out / f"sub-{n}/dwi") for n in (1, 2)) < 0.045
+    joined = sidecar(out / "sub-1/dwi/sub-1_desc-preproc_dwi.nii.gz")
+    sigmas = [run["MedianSigma"] for run in joined["Runs"]]
+    assert sigmas[1] == pytest.approx(scans[1].sigma, rel=0.15) and sigmas[0] < 0.75 * sigmas[1]
+    page = (out / "sub-1/dwi/sub-1_report.html").read_text("utf-8")
+    targets = re.findall(r' id="(.*?)"', page)
+    assert len(set(targets)) == len(targets) and set(re.findall('href="#(.*?)"', page)) <= {
+        *targets
+    }
+    assert "Run 2: sub-1_dir-PA" in page and "Run 2: Noise was modelled" in page
+
+    bids(root, out, "group")
+    rows = table(out)
+    assert {x: (row["status"], row["volumes"]) for x, row in rows.items()} == {
+        "sub-1": ("done", "26"),
+        "sub-2": ("done", "13"),
+        "sub-3": ("done", "13"),
+    }
+    assert float(rows["sub-2"]["mean_fd"]) > 5 * float(rows["sub-3"]["mean_fd"])
+    replaced = read(out / "sub-2/dwi", "sub-2").columns("desc-confounds_timeseries")[
+        "replaced_slices"
+    ]
+    assert (
+        0
+        < float(rows["sub-2"]["replaced_percent"])
+        == pytest.approx(100 * replaced.mean() / 22, 1e-4)
+    )
+    assert rows["sub-3"]["distortion_mm"] == "n/a" and float(rows["sub-1"]["distortion_mm"]) > 1
+
+
+def test_a_study_notices_other_images_for_the_field(head, study, tmp_path):
+    root, out = (shutil.copytree(path, tmp_path / path.name) for path in study[:2])
+    assert "3 unchanged" in bids(root, out, *LINEAR, "--correct").stdout
+    other = distorted(head, "j", seed=3)
+    write_run(root / "sub-2/fmap/sub-2_dir-b_epi.nii.gz", other, head.affine, "j", b0_only=True)
+    result = bids(root, out, *LINEAR, "--correct", status=1)
+    assert "1 failed, 2 unchanged" in result.stdout and "(reverse_file)" in result.stderr
+
+
+def test_slurm_corrects_a_study_alike(study, tmp_path):
+    require_slurm()
+    root, expected, _ = study
+    bids(root, tmp_path / "out", "participant", "--correct", "--plugin", "SLURM")
+    assert results(tmp_path / "out") == results(expected)
+    assert len(requests(tmp_path)) == 3

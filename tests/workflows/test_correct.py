@@ -1,0 +1,63 @@
+"""The correction in a lab's own workflow."""
+
+import json
+
+import numpy as np
+import pytest
+from nipype import IdentityInterface, Node
+
+from nccflow import InputError
+from nccflow._names import beside
+from nccflow.interfaces import CorrectSeries, EstimateField
+from nccflow.workflows import init_correct_wf, init_dwi_wf
+from tests.heads import make_head
+from tests.moving import distorted, write_run
+from tests.study import load, save, sidecar
+from tests.workflows.test_workflows import run
+
+pytestmark = pytest.mark.filterwarnings("ignore::nccflow.DataWarning")
+
+
+@pytest.fixture(scope="module")
+def runs(tmp_path_factory):
+    folder, head = tmp_path_factory.mktemp("runs"), make_head((14, 16, 12), ((1000, 6),), 1)
+    return [
+        str(write_run(folder / f"{name}.nii.gz", distorted(head, way, seed), head.affine, way))
+        for seed, (name, way) in enumerate([("ap", "j-"), ("pa", "j")])
+    ]
+
+
+def test_the_workflow_does_what_the_two_interfaces_do(runs, tmp_path, monkeypatch):
+    ports = ["out_file", "field_file", "sigma_file"]
+    series, field, sigma = run(init_correct_wf(), tmp_path, ports, in_file=runs, sigma=[3.0, 4.0])
+    monkeypatch.chdir(tmp_path)
+    estimated = EstimateField(in_file=runs, out_file="field.nii").run().outputs.out_file
+    np.testing.assert_array_equal(load(field), load(estimated))
+    alone = CorrectSeries(in_file=runs, field_file=estimated).run().outputs.out_file
+    np.testing.assert_array_equal(load(series), load(alone))
+    assert load(series).shape[3] == 14 and sidecar(series)["NoiseFloor"] == "altered"
+    assert np.median(load(sigma)) == pytest.approx(np.sqrt(12.5), rel=0.1)
+
+    beside(estimated, ".json").write_text(json.dumps({"Units": "rad/s"}))
+    with pytest.raises(InputError, match="convert the field to Hz"):
+        CorrectSeries(in_file=runs, field_file=estimated).run()
+    with pytest.raises(InputError, match="No b=0 images have opposite"):
+        EstimateField(in_file=runs[0]).run()
+
+
+def test_the_pipeline_joins_runs_that_have_inputs_of_their_own(runs, tmp_path):
+    phase = save(tmp_path / "phase.nii", 0 * load(runs[1]), make_head((14, 16, 12)).affine)
+    second = {"in_file": runs[1], "phase_file": str(phase), "sigma": 30.0}
+    workflow = init_dwi_wf(correct=True, join=[second], tensor=False, sh=False, report=False)
+    ports, inputs = ["out_file", "out_files"], {"sigma": 20.0, "n_coils": 1, "out_prefix": "both"}
+    series, files = run(workflow, tmp_path, ports, in_file=runs[0], **inputs)
+    assert series.endswith("both_desc-preproc_dwi.nii.gz")
+    denoised = [sidecar(path) for path in files if path.endswith("denoised_dwi.nii.gz")]
+    assert [x["MedianSigma"] for x in denoised] == [20, 30]
+    assert [x["Model"]["Parameters"]["PhaseRemoved"] for x in denoised] == [False, True]
+
+
+def test_the_lab_s_step_and_the_correction_exclude_each_other():
+    step = Node(IdentityInterface(["in_file", "out_file", "out_bvec"]), "eddy")
+    with pytest.raises(InputError, match="takes the place of"):
+        init_dwi_wf(correct=True, preproc=step)
