@@ -7,24 +7,28 @@ each value keeps the noise of one measurement.
 """
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
+from nccflow._jit import kernel
 from nccflow._parallel import map_items, resolve_threads, serial_blas
 from nccflow.correction._alignment import Alignment, Volumes
 from nccflow.correction._groups import LEAST_VOLUMES, make_groups
 from nccflow.correction._repair import Repaired
 from nccflow.correction._runs import Run
-from nccflow.correction._splines import Sharp
+from nccflow.correction._splines import Sharp, read_sharply
 from nccflow.denoising import Denoised, denoise_with_diagnostics
 from nccflow.ncc import NoiseModel
 from nccflow.noise import as_series, rounding_step
 
 _RIM = 1  # Voxels around the mask that are denoised too, since the resampling draws on them.
 _MARGIN = 2  # Voxels around those, which the denoiser reads as their neighbours.
+_MEAN_VOLUMES = 16  # More would hardly lower the noise that the mean brings.
+_MOST_CHANGE = 2.0  # As a factor. A spline rings beside fluid, and must not take a value to zero.
 _F = np.float32
 
 
@@ -32,6 +36,7 @@ class _Taken(NamedTuple):
     """Where one volume's gathered values came from, and what was added to them."""
 
     sources: NDArray[np.int32]
+    """Bitwise negated where the tissue lay outside the field of view."""
     added: NDArray[np.float32]
 
 
@@ -79,12 +84,16 @@ def denoise_aligned(
 
 
 class _Gathering:
-    """The values of a run that lie nearest to the voxels in and around `inside`."""
+    """The values of a run that lie nearest to the voxels in and around `inside`.
+
+    Volumes are flattened in the order of NIfTI, in which `data` is stored.
+    """
 
     def __init__(self, volumes: Volumes, inside: NDArray[np.bool_], threads: int) -> None:
         self.volumes, self.run, self.threads = volumes, volumes.runs[0], threads
         self.inside, self.region = inside, ndimage.binary_dilation(inside, iterations=_MARGIN)
         self.points = np.array(np.nonzero(self.region), _F)
+        self.places = self._flat(self.points)
         self.repaired = Repaired(volumes, threads)
         self.step = rounding_step(as_series(self.run.data, self.run.gtab, None, None))
         self.data = np.array(self.run.data, _F, order="F")
@@ -92,27 +101,34 @@ class _Gathering:
         for members in make_groups(volumes.measured(), volumes.bvals):
             self._gather(members)
 
+    def _flat(self, voxels: NDArray) -> NDArray[np.int32]:
+        (i, j, k), (nx, ny, _) = voxels.astype(np.int32), self.run.shape
+        return i + nx * (j + ny * k)
+
     def _gather(self, members: NDArray[np.intp]) -> None:
         volumes, levels = self.volumes, self.volumes.alignment.levels.astype(_F)
         mean = self._mean(members) if len(members) >= LEAST_VOLUMES else None
         if mean is not None:
-            smooth, here = Sharp(mean), mean[self.region]
+            spline, here = Sharp(mean), mean[self.region]
 
         def gather(volume: int) -> None:
-            warp = volumes.warp(volume)
+            warp, image = volumes.warp(volume), self.data[..., volume]
+            if volumes.lost(volume).any():
+                image[:] = self.repaired(volume)
             at, stretch = warp.locate(self.points, None)
             nearest = np.clip(np.rint(at), 0, np.array(self.run.shape, _F)[:, None] - 1)
-            sources = np.ravel_multi_index(tuple(nearest.astype(np.intp)), self.run.shape)
-            values = self.repaired(volume).ravel()[sources]
+            sources, flat = self._flat(nearest), image.ravel("F")
+            values = flat[sources]
             added = np.zeros_like(values)
             if mean is not None:
                 there = self.points + np.linalg.inv(warp.matrix)[:3, :3].astype(_F) @ (nearest - at)
-                added = (here - smooth(there)) * (levels[volume] / stretch)
-                added = np.clip(added, -_F(0.5) * np.abs(values), np.abs(values))
+                added = (here - spline(there)) * (levels[volume] / stretch)
+                sizes = np.abs(np.nan_to_num(values, posinf=0, neginf=0))
+                added = np.clip(added, (1 / _MOST_CHANGE - 1) * sizes, (_MOST_CHANGE - 1) * sizes)
                 if self.step:  # The denoiser must still see how the scanner rounded.
                     added = np.rint(added / _F(self.step)) * _F(self.step)
-            self.data[..., volume][self.region] = values + added
-            self.taken[volume] = _Taken(sources.astype(np.int32), added)
+            flat[self.places] = values + added
+            self.taken[volume] = _Taken(np.where(warp.covers(at), sources, ~sources), added)
 
         map_items(gather, members, self.threads)
 
@@ -120,10 +136,12 @@ class _Gathering:
         volumes, (total, count) = self.volumes, np.zeros((2, self.points.shape[1]), _F)
 
         def sample(volume: int) -> tuple[NDArray, NDArray]:
-            found = volumes.read(volume, Sharp(self.repaired(volume)), self.points, None)
+            image = partial(read_sharply, self.repaired(volume))
+            found = volumes.read(volume, image, self.points, None)
             weights = found.covered + _F(1e-3)
             return weights * found.values / _F(volumes.alignment.levels[volume]), weights
 
+        members = members[:: -(-len(members) // _MEAN_VOLUMES)]
         for first in range(0, len(members), 8):
             for values, weights in map_items(sample, members[first : first + 8], self.threads):
                 total += values
@@ -136,43 +154,38 @@ class _Gathering:
         """Return another series of the run, such as its phase, gathered alike."""
         if series.shape != self.data.shape:
             return series  # The denoiser refuses it.
-        out = series.copy()
-        for volume, taken in self.taken.items():
-            out[..., volume][self.region] = series[..., volume].ravel()[taken.sources]
+        out = np.array(series, order="F")
+        for volume, (sources, _) in self.taken.items():
+            flat = out[..., volume].ravel("F")
+            flat[self.places] = flat[np.maximum(sources, ~sources)]
         return out
 
     def scatter(self, estimate: NDArray) -> NDArray[np.float32]:
         """Return the run with each measurement in the head replaced by its `estimate`."""
-        out, wanted = np.empty_like(self.data), self.inside[self.region]
+        out, wanted = np.array(self.run.data, _F, order="F"), self.inside[self.region]
+        found = estimate[self.inside]
 
         def put(volume: int) -> None:
-            image = self.volumes.values(volume)
-            if volume in self.taken:
-                sources, added = (x[wanted] for x in self.taken[volume])
-                found = estimate[..., volume][self.inside]
-                warp = self.volumes.warp(volume)
-                covered = warp.covers(warp.locate(self.points[:, wanted], None)[0])
-                values = np.maximum(found - added, _F(0.5) * found)
-                done = np.zeros(image.shape, bool)
-                image.ravel()[sources[covered]], done.ravel()[sources[covered]] = (
-                    values[covered],
-                    True,
-                )
-                _fill_gaps(image, done)
-            out[..., volume] = image
+            sources, added = (x[wanted] for x in self.taken.pop(volume))
+            own = found[:, volume].copy()
+            _put_back(out[..., volume].T, sources, np.maximum(own - added, own / _MOST_CHANGE))
 
-        map_items(put, range(len(self.run)), self.threads)
+        map_items(put, list(self.taken), self.threads)
         return out
 
 
-def _fill_gaps(image: NDArray, done: NDArray[np.bool_]) -> None:
-    """Under a rotation a few voxels are nearest to none. They take the mean of two neighbours."""
-    total, count = np.zeros(image.shape, _F), np.zeros(image.shape, np.int8)
-    for axis in range(3):
-        values, sums = np.moveaxis(image, axis, 0), np.moveaxis(total, axis, 0)
-        known, counts = np.moveaxis(done, axis, 0), np.moveaxis(count, axis, 0)
-        gaps = np.nonzero(known[:-2] & known[2:] & ~known[1:-1])
-        sums[1:-1][gaps] += values[:-2][gaps] + values[2:][gaps]
-        counts[1:-1][gaps] += 2
-    gaps = np.nonzero(count)
-    image[gaps] = total[gaps] / count[gaps]
+@kernel
+def _put_back(image: NDArray, sources: NDArray, values: NDArray) -> None:
+    """Write `values` at the `sources` in a volume.
+
+    Under a rotation a few voxels are nearest to none. They take the mean of their neighbours.
+    """
+    flat, done = image.ravel(), np.zeros(image.size, np.bool_)
+    for n, source in enumerate(sources):
+        if source >= 0:
+            flat[source], done[source] = values[n], True
+    for source in sources:
+        for step in (1, image.shape[2], image.shape[2] * image.shape[1]):
+            gap, beyond = source + step, source + 2 * step
+            if source >= 0 and beyond < len(flat) and done[beyond] and not done[gap]:
+                flat[gap] = _F(0.5) * (flat[source] + flat[beyond])

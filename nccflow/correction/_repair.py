@@ -1,5 +1,7 @@
 """Replace lost slices, where they were acquired, by their prediction from the other volumes."""
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -7,7 +9,7 @@ from nccflow._parallel import map_items
 from nccflow.correction._alignment import Volumes
 from nccflow.correction._groups import make_groups
 from nccflow.correction._prediction import fill_missing, learn_precision
-from nccflow.correction._splines import Sharp
+from nccflow.correction._splines import read_sharply
 
 _SAMPLE = 3000  # Points of the brain, from which the predictor is learnt.
 _F = np.float32
@@ -68,7 +70,7 @@ class Repaired:
             volume = members[member]
             image = volumes.values(volume)
             _bridge(np.moveaxis(image, volumes.run(volume).slice_axis, 0), volumes.lost(volume))
-            found = volumes.read(volume, Sharp(image), points, offsets)
+            found = volumes.read(volume, partial(read_sharply, image), points, offsets)
             values[member] = found.values / _F(volumes.alignment.levels[volume])
             known[member] = found.sound
 

@@ -10,7 +10,7 @@ from nccflow.correction._alignment import Volumes
 from nccflow.correction._groups import LEAST_VOLUMES, make_groups
 from nccflow.correction._prediction import fill_missing, learn_precision, levels_of
 from nccflow.correction._repair import Repaired
-from nccflow.correction._splines import Sharp, linear
+from nccflow.correction._splines import linear, read_sharply
 from nccflow.correction._unring import unring_volume
 from nccflow.correction._warps import grid_points
 
@@ -18,7 +18,7 @@ _SAMPLE = 3000  # Points of the brain, from which the predictor is learnt.
 _LEAST_SHARE = 1 / 3  # Of a shell's volumes must have covered a voxel, for it to be in the mask.
 _FULL_TRUST = 0.9  # A value with this much of the best weight is left as it is.
 _UNDERSHOOT = 0.5  # Of the linear value. A spline rings to zero beside fluid, and FA would be 1.
-_CHUNK = 32_768
+_CHUNK = 4096
 _F = np.float32
 
 
@@ -46,16 +46,10 @@ def resample(
             values = unring_volume(values, volumes.run(volume).slice_axis)
         values /= _F(alignment.gains[volume])
         warp = volumes.warp(volume)
-        image, covered = Sharp(values), np.empty(len(enough), bool)
-        for first in range(0, len(enough), _CHUNK):
-            part = slice(first, first + _CHUNK)
-            at, stretch = warp.locate(
-                points[:, part], None if offsets is None else offsets[:, part]
-            )
-            found = np.maximum(image(at), _F(_UNDERSHOOT) * linear(values, at))
-            np.multiply(found, stretch, out=out[volume, part])
-            covered[part] = warp.covers(at)
-        return covered
+        at, stretch = warp.locate(points, offsets)
+        found = np.maximum(read_sharply(values, at), _F(_UNDERSHOOT) * linear(values, at))
+        np.multiply(found, stretch, out=out[volume])
+        return warp.covers(at)
 
     measured = volumes.measured()
     map_items(place, np.setdiff1d(np.arange(len(volumes)), measured), threads)
@@ -131,7 +125,7 @@ def _fill(
         values += ~known * (1 - shares) * (predicted * levels - values)
         out[np.ix_(members, where)] = values
 
-    map_chunks(blend, len(chosen), _CHUNK // 8, threads)
+    map_chunks(blend, len(chosen), _CHUNK, threads)
 
 
 def carry_sigma(volumes: Volumes, sigmas: Sequence[NDArray | float]) -> NDArray[np.float32]:

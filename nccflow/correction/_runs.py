@@ -12,6 +12,7 @@ from nccflow._choices import PHASE_ENCODINGS
 from nccflow._errors import InputError, check_choice
 from nccflow._masking import brain_mask
 from nccflow._voxels import as_mask
+from nccflow.correction._splines import reordered
 
 if TYPE_CHECKING:
     from dipy.core.gradients import GradientTable
@@ -127,7 +128,7 @@ class Run:
 
     def volume(self, index: int) -> NDArray[np.float32]:
         """Return a C-ordered copy of one volume, with 0 for each value that is not finite."""
-        values = np.array(self.data[..., index], np.float32, order="C")
+        values = reordered(self.data[..., index])
         if not np.isfinite(values.sum()):
             values[~np.isfinite(values)] = 0
         return values

@@ -16,6 +16,7 @@ from nccflow._jit import helper, kernel
 Values = NDArray[np.float32]
 
 _MARGIN = 3  # A quintic spline reaches this many voxels to each side.
+_REACH = 8  # A voxel this far away has a thousandth of a say.
 _SPARE = 2  # Values at the end of each row, which fill the lanes of a vector.
 _POLES = (-0.430575347099973, -0.043096288203264)  # Of its inverse filter (Unser 1999).
 _F = np.float32
@@ -53,11 +54,8 @@ class Sharp:
     """A volume under an interpolating quintic spline. Lower orders blur enough to lower FA."""
 
     def __init__(self, volume: NDArray) -> None:
-        padded = _pad(volume, _MARGIN)
-        for _ in range(3):  # Each axis takes its turn as the first, where the filter vectorises.
-            padded = np.ascontiguousarray(np.moveaxis(padded, 2, 0))
-            _prefilter(padded.reshape(len(padded), -1))
-        self._coefficients = padded
+        self._coefficients = _pad(volume, _MARGIN)
+        _prefilter_volume(self._coefficients)
 
     def __call__(self, at: NDArray) -> Values:
         out = np.empty(at.shape[1], _F)
@@ -65,9 +63,56 @@ class Sharp:
         return out
 
 
+def read_sharply(volume: NDArray, at: NDArray) -> Values:
+    """Return `Sharp(volume)(at)`, with a spline only through the part that `at` reaches."""
+    first = np.clip(np.floor(at.min(axis=1)) - _REACH, 0, np.array(volume.shape) - 1).astype(int)
+    last = np.maximum(np.ceil(at.max(axis=1)).astype(int) + _REACH, first + 1)
+    return Sharp(volume[tuple(map(slice, first, last))])(at - first[:, None].astype(_F))
+
+
+def reordered(volume: NDArray) -> Values:
+    """Return a C-ordered copy. NumPy is several times slower with the order of NIfTI."""
+    if not volume.flags.f_contiguous:
+        return np.array(volume, _F, order="C")
+    out = np.empty(volume.shape, _F)
+    _transpose(np.require(volume.T, _F, "CW"), out)
+    return out
+
+
+@kernel
+def _transpose(source: NDArray, out: NDArray) -> None:
+    nx, ny, nz = out.shape
+    plane = np.empty((nz, nx + 1), _F)  # Rows of an odd length do not compete for the cache.
+    for j in range(ny):
+        for k in range(nz):
+            for i in range(nx):
+                plane[k, i] = source[k, j, i]
+        for i in range(nx):
+            for k in range(nz):
+                out[i, j, k] = plane[k, i]
+
+
 def _pad(volume: NDArray, margin: int) -> Values:
-    widths = [(margin, margin), (margin, margin), (margin, margin + _SPARE)]
-    return np.pad(np.ascontiguousarray(volume, _F), widths, "edge")
+    out = np.empty(np.add(volume.shape, [2 * margin, 2 * margin, 2 * margin + _SPARE]), _F)
+    nx, ny, nz = (margin + size for size in volume.shape)
+    out[margin:nx, margin:ny, margin:nz] = volume
+    _extend(out, margin, nx, ny, nz)
+    return out
+
+
+@kernel
+def _extend(padded: NDArray, margin: int, nx: int, ny: int, nz: int) -> None:
+    """Fill what lies before `margin`, and from `nx`, `ny` and `nz` on, with the nearest value."""
+    for i in range(padded.shape[0]):
+        for j in range(padded.shape[1]):
+            a, b = min(max(i, margin), nx - 1), min(max(j, margin), ny - 1)
+            if a != i or b != j:
+                for k in range(margin, nz):
+                    padded[i, j, k] = padded[a, b, k]
+            for k in range(margin):
+                padded[i, j, k] = padded[a, b, margin]
+            for k in range(nz, padded.shape[2]):
+                padded[i, j, k] = padded[a, b, nz - 1]
 
 
 @helper
@@ -192,20 +237,39 @@ def _quadratic_with_slopes(padded: NDArray, at: NDArray, out: NDArray) -> None:
 
 
 @kernel
+def _prefilter_volume(padded: NDArray) -> None:
+    """Filter along each axis in turn. The filter vectorises only across its own axis."""
+    nx, ny, nz = padded.shape
+    turned = np.empty((nz, ny), _F)
+    for i in range(nx):
+        _prefilter(padded[i])
+        for j in range(ny):
+            for k in range(nz):
+                turned[k, j] = padded[i, j, k]
+        _prefilter(turned)
+        for j in range(ny):
+            for k in range(nz):
+                padded[i, j, k] = turned[k, j]
+    _prefilter(padded.reshape(nx, ny * nz))
+
+
+@kernel
 def _prefilter(lines: NDArray) -> None:
     """Turn each column into spline coefficients, as if its end values went on for ever."""
+    count, width = lines.shape
+    last, carried = np.empty(width, _F), np.empty(width, _F)
     for pole in _POLES:
         z, rest = _F(pole), _F(1 - pole)
-        last = lines[-1].copy()
-        for i in range(1, len(lines)):
-            here, before = lines[i], lines[i - 1]
-            for j in range(len(here)):
-                here[j] = rest * here[j] + z * before[j]
-        lines[-1] = last + (lines[-1] - last) / (_F(1) + z)
-        for i in range(len(lines) - 2, -1, -1):
-            here, after = lines[i], lines[i + 1]
-            for j in range(len(here)):
-                here[j] = rest * here[j] + z * after[j]
+        for j in range(width):
+            last[j], carried[j] = lines[count - 1, j], lines[0, j]
+        for i in range(1, count):
+            for j in range(width):
+                lines[i, j] = carried[j] = rest * lines[i, j] + z * carried[j]
+        for j in range(width):
+            lines[count - 1, j] = carried[j] = last[j] + (carried[j] - last[j]) / (_F(1) + z)
+        for i in range(count - 2, -1, -1):
+            for j in range(width):
+                lines[i, j] = carried[j] = rest * lines[i, j] + z * carried[j]
 
 
 @helper
