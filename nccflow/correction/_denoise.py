@@ -98,39 +98,43 @@ class _Gathering:
         self.step = rounding_step(as_series(self.run.data, self.run.gtab, None, None))
         self.data = np.array(self.run.data, _F, order="F")
         self.taken: dict[int, _Taken] = {}
+        self.means: dict[int, tuple[NDArray, Sharp]] = {}
         for members in make_groups(volumes.measured(), volumes.bvals):
-            self._gather(members)
+            if len(members) >= LEAST_VOLUMES:
+                mean = np.asfortranarray(self._mean(members))
+                self.means |= dict.fromkeys(members, (mean, Sharp(mean)))
+        map_items(self._gather, volumes.measured(), threads)
 
     def _flat(self, voxels: NDArray) -> NDArray[np.int32]:
         (i, j, k), (nx, ny, _) = voxels.astype(np.int32), self.run.shape
         return i + nx * (j + ny * k)
 
-    def _gather(self, members: NDArray[np.intp]) -> None:
-        volumes, levels = self.volumes, self.volumes.alignment.levels.astype(_F)
-        mean = self._mean(members) if len(members) >= LEAST_VOLUMES else None
-        if mean is not None:
-            spline, here = Sharp(mean), mean[self.region]
+    def _nearest(self, at: NDArray) -> NDArray[np.float32]:
+        return np.clip(np.rint(at), 0, np.array(self.run.shape, _F)[:, None] - 1)
 
-        def gather(volume: int) -> None:
-            warp, image = volumes.warp(volume), self.data[..., volume]
-            if volumes.lost(volume).any():
-                image[:] = self.repaired(volume)
-            at, stretch = warp.locate(self.points, None)
-            nearest = np.clip(np.rint(at), 0, np.array(self.run.shape, _F)[:, None] - 1)
-            sources, flat = self._flat(nearest), image.ravel("F")
-            values = flat[sources]
-            added = np.zeros_like(values)
-            if mean is not None:
-                there = self.points + np.linalg.inv(warp.matrix)[:3, :3].astype(_F) @ (nearest - at)
-                added = (here - spline(there)) * (levels[volume] / stretch)
-                sizes = np.abs(np.nan_to_num(values, posinf=0, neginf=0))
-                added = np.clip(added, (1 / _MOST_CHANGE - 1) * sizes, (_MOST_CHANGE - 1) * sizes)
-                if self.step:  # The denoiser must still see how the scanner rounded.
-                    added = np.rint(added / _F(self.step)) * _F(self.step)
-            flat[self.places] = values + added
-            self.taken[volume] = _Taken(np.where(warp.covers(at), sources, ~sources), added)
+    def _change(self, volume: int, voxels: NDArray, there: NDArray) -> NDArray[np.float32]:
+        """Return how much brighter a volume is expected to be at whole `voxels` than `there`."""
+        if volume not in self.means:
+            return np.zeros(there.shape[1], _F)
+        mean, spline = self.means[volume]
+        change = mean.ravel("F")[self._flat(voxels)] - spline(there)
+        return change * _F(self.volumes.alignment.levels[volume])
 
-        map_items(gather, members, self.threads)
+    def _gather(self, volume: int) -> None:
+        warp, image = self.volumes.warp(volume), self.data[..., volume]
+        if self.volumes.lost(volume).any():
+            image[:] = self.repaired(volume)
+        at, stretch = warp.locate(self.points, None)
+        nearest = self._nearest(at)
+        sources, flat = self._flat(nearest), image.ravel("F")
+        values = flat[sources]
+        there = self.points + np.linalg.inv(warp.matrix)[:3, :3].astype(_F) @ (nearest - at)
+        added = self._change(volume, self.points, there) / stretch
+        added = np.fmax(added, (1 / _MOST_CHANGE - 1) * np.abs(values))
+        if self.step:  # The denoiser must still see how the scanner rounded.
+            added = np.rint(added / _F(self.step)) * _F(self.step)
+        flat[self.places] = values + added
+        self.taken[volume] = _Taken(np.where(warp.covers(at), sources, ~sources), added)
 
     def _mean(self, members: NDArray[np.intp]) -> NDArray[np.float32]:
         volumes, (total, count) = self.volumes, np.zeros((2, self.points.shape[1]), _F)
@@ -167,25 +171,37 @@ class _Gathering:
 
         def put(volume: int) -> None:
             sources, added = (x[wanted] for x in self.taken.pop(volume))
-            own = found[:, volume].copy()
-            _put_back(out[..., volume].T, sources, np.maximum(own - added, own / _MOST_CHANGE))
+            flat, seen = out[..., volume].ravel("F"), sources >= 0
+            flat[sources[seen]] = _less(found[:, volume], added)[seen]
+            # Under a rotation a few measurements are nearest to no voxel, and borrow from one.
+            gaps = _gaps(sources[seen], *self.run.shape)
+            at = np.array(np.unravel_index(gaps, self.run.shape, order="F"), _F)
+            there, stretch = self.volumes.warp(volume).trace_back(at, None)
+            voxels = self._nearest(there)
+            added = self._change(volume, voxels, there) / stretch
+            voxels = tuple(voxels.astype(int))
+            flat[gaps[self.inside[voxels]]] = _less(estimate[..., volume][voxels], added)[
+                self.inside[voxels]
+            ]
 
         map_items(put, list(self.taken), self.threads)
         return out
 
 
-@kernel
-def _put_back(image: NDArray, sources: NDArray, values: NDArray) -> None:
-    """Write `values` at the `sources` in a volume.
+def _less(estimates: NDArray, added: NDArray) -> NDArray:
+    return np.maximum(estimates - added, estimates / _MOST_CHANGE)
 
-    Under a rotation a few voxels are nearest to none. They take the mean of their neighbours.
-    """
-    flat, done = image.ravel(), np.zeros(image.size, np.bool_)
-    for n, source in enumerate(sources):
-        if source >= 0:
-            flat[source], done[source] = values[n], True
+
+@kernel
+def _gaps(sources: NDArray, nx: int, ny: int, nz: int) -> NDArray:
+    """Return the voxels that are not among `sources`, but lie between two that are."""
+    state, gaps, count = np.zeros(nx * ny * nz, np.int8), np.empty(3 * len(sources), np.int32), 0
     for source in sources:
-        for step in (1, image.shape[2], image.shape[2] * image.shape[1]):
+        state[source] = 1
+    for source in sources:
+        for step in (1, nx, nx * ny):
             gap, beyond = source + step, source + 2 * step
-            if source >= 0 and beyond < len(flat) and done[beyond] and not done[gap]:
-                flat[gap] = _F(0.5) * (flat[source] + flat[beyond])
+            if beyond < len(state) and state[gap] == 0 and state[beyond] == 1:
+                state[gap], gaps[count] = 2, gap
+                count += 1
+    return gaps[:count]

@@ -1,6 +1,7 @@
 """Estimate the alignment of runs: each group in itself, and then the groups on each other."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -8,7 +9,7 @@ from scipy import ndimage
 
 from nccflow._errors import InputError, warn
 from nccflow._parallel import map_items, resolve_threads, serial_blas
-from nccflow._words import listed
+from nccflow._words import b_values, listed
 from nccflow.correction._alignment import Alignment, Sample, Volumes
 from nccflow.correction._gains import gains_over_time
 from nccflow.correction._groups import LEAST_VOLUMES, make_groups
@@ -54,6 +55,12 @@ def estimate_alignment(
         estimation = _Estimation(runs, brain, hertz, threads)
         for number in range(len(runs)):
             estimation.add_run(number)
+    if estimation.unmatched:
+        warn(
+            f"The volumes at {b_values(sorted({round(b, -1) for b in estimation.unmatched}))} "
+            "share no fine detail with the other shells, so they may lie a millimetre or two off; "
+            "check the corrected series."
+        )
     return estimation.alignment
 
 
@@ -105,6 +112,13 @@ def _undistorted(mask: NDArray[np.bool_], run: Run, field: NDArray) -> NDArray[n
     return linear(mask, at).reshape(run.shape) > _MASK_LEVEL
 
 
+class _Mean(NamedTuple):
+    stretched: NDArray[np.float32]
+    plain: NDArray[np.float32]
+    """Not multiplied by the stretch. That bears the detail of the b=0 images that gave the field,
+    and would push a weighted image, whose contrast is the opposite, half a degree away."""
+
+
 class _Estimation:
     def __init__(
         self, runs: Sequence[Run], brain: NDArray[np.bool_], field: NDArray | None, threads: int
@@ -116,8 +130,10 @@ class _Estimation:
         self.tie = Tie(brain, runs[0].affine, self.spacings)
         reach = np.ceil(_SURROUNDINGS * self.alignment.radius / size).astype(int)
         self.around = ndimage.maximum_filter(brain, 2 * reach + 1)
-        self.means: dict[float, NDArray[np.float32]] = {}
+        self.means: dict[float, _Mean] = {}
         """The mean image of each shell that is in place, by its b-value."""
+        self.unmatched: list[float] = []
+        """The b-values of the groups that share no detail with the others."""
 
     def add_run(self, number: int) -> None:
         volumes, alignment = self.volumes, self.alignment
@@ -132,18 +148,15 @@ class _Estimation:
             )
             b = float(volumes.bvals[members].mean())
             target, is_alike = self._target(b)
-            likeness = self._settle(members, target)
-            mean = self._mean(members, self.around)
+            likeness = self._settle(members, target, is_alike)
             if target is not None and is_alike and not placed.size:
-                self._check_head(number, likeness, b)
+                self._check_head(number, likeness, target)
+                mean = self._mean(members, alignment.brain).stretched
                 ratio = members, _ratio(mean, target, alignment.brain)
             elif target is not None and likeness <= LEAST_LIKENESS:
-                warn(
-                    f"The volumes at b={b:.0f} share no fine detail with the others, so they were "
-                    "aligned to them by their outline, which may be a millimetre or two off."
-                )
-            if not is_alike:
-                self.means[b], new = mean, [*new, (b, members)]
+                self.unmatched.append(b)
+            if not is_alike and (members is not groups[-1] or number + 1 < len(volumes.runs)):
+                self.means[b], new = self._mean(members, self.around), [*new, (b, members)]
             placed = np.sort(np.r_[placed, members])
         volumes.held = {}
         self._start_from(placed, np.setdiff1d(own, placed))
@@ -160,7 +173,7 @@ class _Estimation:
                 "not matched."
             )
         for b, members in new:
-            self.means[b] /= alignment.gains[members].mean()
+            self.means[b].stretched[:] /= alignment.gains[members].mean()
         if (
             share := alignment.lost[own].sum() / (len(own) * volumes.runs[number].n_slices)
         ) > _MANY_LOST:
@@ -179,24 +192,27 @@ class _Estimation:
         """Return the image to lay a shell on, and whether that is of the same shell."""
         for other, mean in self.means.items():
             if abs(other - b) <= _SAME_SHELL * b:
-                return mean, True
-        return (self.means[min(self.means)] if self.means else None), False
+                return mean.stretched, True
+        return (self.means[min(self.means)].plain if self.means else None), False
 
-    def _settle(self, members: NDArray[np.intp], target: NDArray | None) -> float:
+    def _settle(self, members: NDArray[np.intp], target: NDArray | None, is_alike: bool) -> float:
         """Align a group, and return how like the `target` its mean then is."""
         group, poses = Group(self.volumes, members, self.threads), self.alignment.poses
         eddy = min(group.bvals) > 0 and group.run.axis is not None and len(members) >= LEAST_VOLUMES
         self._mark_empty(members)
 
+        def mean(chosen: NDArray, where: NDArray) -> NDArray:
+            found = self._mean(chosen, where)
+            return found.stretched if is_alike else found.plain
+
         def anchor(*, near: bool) -> float:
             if target is None:
                 match = Match(np.linalg.inv(poses[members[0]]), 1.0)
             elif near:
-                mean = self._mean(members, self.alignment.brain)
-                match = self.tie.finely(mean, target, group.shear() if eddy else None)
+                match = self.tie.finely(mean(members, self.alignment.brain), target, group.shear() if eddy else None)
             else:
                 few = members[:: -(-len(members) // _ROUGH_VOLUMES)]
-                match = self.tie(self._mean(few, np.ones_like(self.around)), target)
+                match = self.tie(mean(few, np.ones_like(self.around)), target)
             poses[members] = poses[members] @ match.pose
             self.alignment.eddy[members, :3] += match.eddy
             return match.likeness
@@ -245,9 +261,7 @@ class _Estimation:
                 "the corrected series, and remove what is spoilt."
             )
 
-    def _check_head(self, number: int, likeness: float, b: float) -> None:
-        target = self._target(b)[0]
-        assert target is not None
+    def _check_head(self, number: int, likeness: float, target: NDArray) -> None:
         if likeness >= SAME_HEAD:
             return
         if self.tie.has_detail(target):
@@ -256,13 +270,13 @@ class _Estimation:
                 f"correlate by {likeness:.2f}); check that both are of one head, and that their "
                 "phase-encoding directions are right."
             )
-        warn(f"Run {number + 1} was aligned by its outline alone; check the corrected series.")
+        warn("The runs show too little detail to be aligned to each other; check the result.")
 
-    def _mean(self, members: NDArray, where: NDArray[np.bool_]) -> NDArray[np.float32]:
+    def _mean(self, members: NDArray, where: NDArray[np.bool_]) -> _Mean:
         """Return the mean of aligned volumes, with NaN where most of them are not known."""
         volumes, points = self.volumes, np.array(np.nonzero(where), _F)
         offsets = None if volumes.field is None else volumes.field.maps[:, where]
-        total, count = np.zeros((2, points.shape[1]), _F)
+        total, stretch, count = np.zeros((3, points.shape[1]), _F)
 
         def sample(volume: int) -> Sample:
             return volumes.read(volume, Blurred(volumes.values(volume)), points, offsets)
@@ -270,10 +284,12 @@ class _Estimation:
         for first in range(0, len(members), 8):
             for found in map_items(sample, members[first : first + 8], self.threads):
                 total += found.values * found.sound
+                stretch += found.stretch * found.sound
                 count += found.sound
-        mean = np.full(where.shape, np.nan, _F)
-        mean[where] = np.where(count >= len(members) / 2, total / np.maximum(count, 1), np.nan)
-        return mean
+        total[count < len(members) / 2] = np.nan
+        means = np.full((2, *where.shape), np.nan, _F)
+        means[0][where], means[1][where] = (total / np.maximum(x, 1e-3) for x in (count, stretch))
+        return _Mean(*means)
 
 
 def _ratio(image: NDArray, target: NDArray, brain: NDArray[np.bool_]) -> float:

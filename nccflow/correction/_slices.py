@@ -12,6 +12,8 @@ from nccflow.correction._splines import linear
 
 _LEAST_LOSS = 0.15  # Smaller losses do less harm than replacing a slice of measurements.
 _DEVIATIONS = 4.5  # Sound slices lie this far below their prediction once in 300,000.
+_OWN_SPREAD_VOLUMES = 10  # So many show how much each slice varies.
+_MOST_OWN_SPREAD = 0.06  # However often a slice was lost, a loss of 30% still stands out.
 _LEAST_POINTS = 12  # Of brain in a slice that can be judged.
 _SLICE_POINTS = 2500  # A slice is read at about so many points, brain or not.
 _SAME_TIME = 1e-3  # In seconds.
@@ -68,6 +70,9 @@ def judge(ratios: NDArray, counts: NDArray, times: NDArray | None) -> NDArray[np
     relative = np.sqrt(1 + np.median(counts[judged]) / np.maximum(counts, 1))
     gains = -(losses / relative)[judged & (losses <= 0)]  # Lost slices leave this side alone.
     spread = 1.4826 * _median(gains) * relative
+    if len(ratios) >= _OWN_SPREAD_VOLUMES:  # One bundle can fill a slice at the end of the brain.
+        own = [1.4826 * _median(np.abs(column - _median(column))) for column in losses.T]
+        spread = np.maximum(spread, np.minimum(own, _MOST_OWN_SPREAD))
     lost = losses > np.maximum(_LEAST_LOSS, _DEVIATIONS * spread)
     for together in _excitations(times):
         # An excitation is lost if most of its slices are. That settles its small slices too.

@@ -23,7 +23,8 @@ _DEPTH = 0.18  # Below the mask's surface, over its radius: 10 to 18 mm in an ad
 LEAST_LIKENESS = 0.2  # The correlation of detail is 0.4 to 0.7 in brains, and 0 in water.
 _DETAIL_STEPS = 10
 _SETTLED, _UNSETTLED = 0.005, 0.1  # In steps of the lattice.
-_LEAST_DETAIL = 0.02  # Over the image's level. Brains have 0.04 or more at b=0.
+_SULCUS = 0.025  # A width of blur, over the brain's radius: 1.5 mm in an adult.
+_LEAST_DETAIL = 0.004  # Brains have 0.008 or more of that structure, and water 0.001.
 _SHARED_ERROR = 12.0  # About so many points share one error, through blur and anatomy.
 _SURE = 0.3  # No wrong pose gives details this alike.
 _WIDE_TURN = 0.4  # In radians. Mutual information finds its way over about this much.
@@ -73,13 +74,18 @@ class Tie:
         """Return where in `moving` the tissue of `fixed` lies, from one start after another."""
         pair = _Image(moving), _Image(fixed)
         best = self._match_detail(np.eye(4), *pair)
-        rough = []
+        if best.likeness > _SURE:
+            return best
+        rough, is_brain = [], self.has_detail(fixed)
         for start in self._starts(*pair):
-            if best.likeness > _SURE:
-                break
             rough.append(self._match_information(start, *pair))
             best = max(best, self._match_detail(rough[-1], *pair), key=lambda x: x.likeness)
-        return best if best.likeness > LEAST_LIKENESS else Match(rough[0], best.likeness)
+            if best.likeness > _SURE or not is_brain:
+                break
+        if best.likeness > LEAST_LIKENESS:
+            return best
+        # An outline does not fix the pose of a bottle, which is better left where it lies.
+        return Match(rough[0] if is_brain else np.eye(4), best.likeness)
 
     def finely(self, moving: NDArray, fixed: NDArray, shear: Shear | None) -> Match:
         """Match images that are within a voxel already. Without common detail they stay so."""
@@ -92,18 +98,27 @@ class Tie:
         return self._match_information(np.eye(4), *pair)
 
     def likeness(self, first: NDArray, second: NDArray) -> float:
-        """Return the correlation of the detail of two images as they lie."""
-        return self._match_detail(np.eye(4), _Image(first), _Image(second), steps=1).likeness
+        """Return the correlation of the detail of two images of one contrast, as they lie."""
+        where = self._inner & np.isfinite(first + second)
+        if where.sum() < 10 * _LEAST_POINTS:
+            return 0.0
+        bands = [self._band(image, where) for image in (first, second)]
+        return float(bands[0] @ bands[1] / (np.prod(np.linalg.norm(bands, axis=1)) + 1e-30))
 
     def has_detail(self, image: NDArray) -> bool:
-        """Return whether there is more than noise inside an image, unlike a water phantom."""
-        inner = image[self._inner]
-        inner = inner[np.isfinite(inner)]
-        if inner.size < 10 * _LEAST_POINTS:
+        """Return whether there is anatomy inside an image, unlike a water phantom."""
+        where = self._inner & np.isfinite(image)
+        if where.sum() < 10 * _LEAST_POINTS:
             return False
-        values = _Image(image).values
-        band = ndimage.gaussian_filter(values, 1) - ndimage.gaussian_filter(values, 2)
-        return bool(np.median(np.abs(band[self._inner])) > _LEAST_DETAIL * np.median(inner))
+        return bool(np.median(np.abs(self._band(image, where))) > _LEAST_DETAIL)
+
+    def _band(self, image: NDArray, where: NDArray[np.bool_]) -> NDArray:
+        """Return the structure of the size of sulci, with bright fluid held down."""
+        values = np.maximum(_Image(image).values, 0)
+        values /= values + max(np.median(values[where]), _F(1e-30))
+        width = np.maximum(_SULCUS * self._radius / self.voxel_size, 0.5)
+        fine, coarse = (ndimage.gaussian_filter(values, x)[where] for x in (width, 2 * width))
+        return fine - coarse - np.mean(fine - coarse)
 
     def _starts(self, moving: "_Image", fixed: "_Image") -> Iterator[NDArray]:
         yield np.eye(4)
@@ -124,7 +139,6 @@ class Tie:
         start: NDArray,
         moving: "_Image",
         fixed: "_Image",
-        steps: int = _DETAIL_STEPS,
         shear: Shear | None = None,
     ) -> Match:
         """Fit the detail of a cubic function of `fixed` to that of `moving`."""
@@ -160,7 +174,7 @@ class Tie:
         shades = squash(target(level.points))
         basis = np.stack([level.detail(shades**power) for power in (1, 2, 3)], axis=1)
         solver = np.linalg.pinv(basis[used].astype(float))
-        for _ in range(steps):
+        for _ in range(_DETAIL_STEPS):
             at = transform(inverse @ pose, world + along * (eddy.astype(_F) @ terms))
             seen = level.detail(squash(source(at)))
             expected = basis @ (solver @ seen[used]).astype(_F)
@@ -180,7 +194,7 @@ class Tie:
             if length < _SETTLED:
                 break
         # A match that is still on its way is no match.
-        return Match(pose, likeness if steps == 1 or length < _UNSETTLED else 0.0, eddy)
+        return Match(pose, likeness if length < _UNSETTLED else 0.0, eddy)
 
     def _refine(
         self, pose: NDArray, moving: "_Image", fixed: "_Image", spacing: float, points: NDArray
