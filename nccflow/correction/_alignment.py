@@ -161,14 +161,14 @@ class Volumes:
         at, stretch = warp.locate(points, offsets)
         values, covered = image(at), warp.covers(at)
         values *= stretch
-        sound = (
-            covered & ~near_slices(at[self.run(volume).slice_axis], lost) if lost.any() else covered
-        )
+        sound = covered & ~near_slices(at[self.run(volume).slice_axis], lost)
         return Sample(values, covered, sound, stretch)
 
 
 def near_slices(position: NDArray, slices: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """Return which positions along the slice axis draw on one of the chosen `slices`."""
+    if not slices.any():
+        return np.zeros(len(position), bool)
     nearest = np.clip(position + 0.02, 0, len(slices) - 1).astype(np.int32)
     following = np.clip(position + 0.98, 0, len(slices) - 1).astype(np.int32)
     return slices[nearest] | slices[following]

@@ -11,16 +11,15 @@ from numpy.typing import NDArray
 from nccflow._errors import InputError
 from nccflow._parallel import resolve_threads, serial_blas
 from nccflow.correction._alignment import Alignment, Volumes
+from nccflow.correction._confounds import MOTION, confounds
 from nccflow.correction._resample import carry_sigma, resample
 from nccflow.correction._runs import Run, with_readout_times
-from nccflow.correction._warps import eddy_terms, transform
+from nccflow.correction._warps import transform
 
 if TYPE_CHECKING:
     from dipy.core.gradients import GradientTable
 
-_HEAD_RADIUS = 50.0  # In mm, as framewise displacement is defined (Power et al. 2012).
 _SAME_GRID = 0.01  # In voxels, at the corners.
-_SAMPLE = 2000  # Points of the brain, over which a displacement is averaged.
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +68,7 @@ def apply_alignment(
     with serial_blas():
         data, mask = resample(volumes, unring=unring, masked=masked, threads=threads)
         sigma = None if sigmas is None else carry_sigma(volumes, sigmas)
+    columns = confounds(volumes)
     ran = {
         "motion": True,
         "eddy": alignment.eddy.any(),
@@ -80,12 +80,12 @@ def apply_alignment(
     return Corrected(
         data,
         _joined_table(runs, volumes.directions() @ runs[0].axes),
-        alignment.motion(),
+        np.column_stack([columns[name] for name in MOTION]),
         alignment.lost.copy(),
         alignment.field,
         mask,
         sigma,
-        _confounds(volumes),
+        columns,
         tuple(name for name in ran if ran[name]),
     )
 
@@ -118,24 +118,3 @@ def _joined_table(runs: Sequence[Run], bvecs: NDArray) -> "GradientTable":
     table.gradients, table.bvals, table.bvecs = bvals[:, None] * bvecs, bvals, bvecs
     table.b0s_mask = np.concatenate([run.bvals == 0 for run in runs])
     return table
-
-
-def _confounds(volumes: Volumes) -> dict[str, NDArray]:
-    alignment = volumes.alignment
-    motion = alignment.motion()
-    names = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
-    framewise = np.abs(np.diff(motion, axis=0)) @ np.repeat([1, _HEAD_RADIUS], 3)
-    brain = np.argwhere(alignment.brain)
-    world = transform(alignment.affine, brain[:: len(brain) // _SAMPLE + 1].T)
-    offsets = (world - alignment.centre[:, None]) / alignment.radius
-    terms = [np.array(eddy_terms(*run.axes.T @ offsets)) for run in volumes.runs]
-    eddy = [
-        np.mean((x @ terms[k]) ** 2) for x, k in zip(alignment.eddy, volumes.owner, strict=True)
-    ]
-    return {
-        **dict(zip(names, motion.T, strict=True)),
-        "framewise_displacement": np.r_[np.nan, framewise],
-        "eddy_displacement": np.sqrt(eddy),
-        "replaced_slices": alignment.lost.sum(axis=1),
-        "gain": alignment.gains.copy(),
-    }

@@ -179,10 +179,9 @@ class _Gathering:
             there, stretch = self.volumes.warp(volume).trace_back(at, None)
             voxels = self._nearest(there)
             added = self._change(volume, voxels, there) / stretch
-            voxels = tuple(voxels.astype(int))
-            flat[gaps[self.inside[voxels]]] = _less(estimate[..., volume][voxels], added)[
-                self.inside[voxels]
-            ]
+            index = tuple(voxels.astype(int))
+            values, has_estimate = _less(estimate[..., volume][index], added), self.inside[index]
+            flat[gaps[has_estimate]] = values[has_estimate]
 
         map_items(put, list(self.taken), self.threads)
         return out

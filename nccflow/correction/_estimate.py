@@ -17,13 +17,12 @@ from nccflow.correction._levels import make_level, spacings
 from nccflow.correction._register import Group
 from nccflow.correction._runs import PARALLEL, USUAL_READOUT, Run, with_readout_times
 from nccflow.correction._slices import find_lost
-from nccflow.correction._splines import Blurred, linear
+from nccflow.correction._splines import Blurred, Sharp, linear
 from nccflow.correction._ties import LEAST_LIKENESS, Match, Tie
 from nccflow.correction._warps import grid_points
+from nccflow.ncc import fill_nearest
 
-SAME_HEAD = (
-    0.45  # The detail of b=0 images correlates by 0.7 or more in one head, under 0.3 in two.
-)
+SAME_HEAD = 0.45  # The detail of b=0 images correlates by 0.7 in one head, and 0.3 in two.
 _SAME_SHELL = 0.2  # A difference in log b.
 _EMPTY = 0.2  # Of the typical volume of its shell. A darker one has lost all its slices.
 _SURROUNDINGS = 0.2  # Of the brain's radius: so much around it is kept in a group's mean.
@@ -55,6 +54,8 @@ def estimate_alignment(
         estimation = _Estimation(runs, brain, hertz, threads)
         for number in range(len(runs)):
             estimation.add_run(number)
+    for note in dict.fromkeys(estimation.notes):
+        warn(note)
     if estimation.unmatched:
         warn(
             f"The volumes at {b_values(sorted({round(b, -1) for b in estimation.unmatched}))} "
@@ -62,6 +63,17 @@ def estimate_alignment(
             "check the corrected series."
         )
     return estimation.alignment
+
+
+def shell_mean(run: Run, brain: NDArray[np.bool_], threads: int) -> NDArray[np.float32] | None:
+    """Return the mean weighted image where the first b=0 lay, or None if it cannot be trusted."""
+    estimation = _Estimation([run], brain, None, threads)
+    estimation.add_run(0)
+    if estimation.notes or estimation.unmatched:
+        return None
+    everywhere = np.ones_like(brain)
+    mean = estimation.mean(np.flatnonzero(run.bvals), everywhere, sharp=True).stretched
+    return fill_nearest(mean, np.isfinite(mean))
 
 
 def _checked_field(field: NDArray, runs: Sequence[Run]) -> NDArray[np.float32]:
@@ -132,6 +144,14 @@ class _Estimation:
         self.around = ndimage.maximum_filter(brain, 2 * reach + 1)
         self.means: dict[float, _Mean] = {}
         """The mean image of each shell that is in place, by its b-value."""
+        self.notes: list[str] = []
+        first = runs[0].volume(int(np.argmin(runs[0].bvals)))
+        self.is_phantom = not self.tie.has_detail(first)
+        if self.is_phantom:
+            self.notes.append(
+                "The object shows no anatomy inside, like a water phantom, so only the motion that "
+                "changes its outline was corrected."
+            )
         self.unmatched: list[float] = []
         """The b-values of the groups that share no detail with the others."""
 
@@ -151,12 +171,12 @@ class _Estimation:
             likeness = self._settle(members, target, is_alike)
             if target is not None and is_alike and not placed.size:
                 self._check_head(number, likeness, target)
-                mean = self._mean(members, alignment.brain).stretched
+                mean = self.mean(members, alignment.brain).stretched
                 ratio = members, _ratio(mean, target, alignment.brain)
             elif target is not None and likeness <= LEAST_LIKENESS:
                 self.unmatched.append(b)
             if not is_alike and (members is not groups[-1] or number + 1 < len(volumes.runs)):
-                self.means[b], new = self._mean(members, self.around), [*new, (b, members)]
+                self.means[b], new = self.mean(members, self.around), [*new, (b, members)]
             placed = np.sort(np.r_[placed, members])
         volumes.held = {}
         self._start_from(placed, np.setdiff1d(own, placed))
@@ -168,7 +188,7 @@ class _Estimation:
         if ratio is not None:
             alignment.gains[own] *= ratio[1] / alignment.gains[ratio[0]].mean()
         elif number:
-            warn(
+            self.notes.append(
                 f"Run {number + 1} shares no shell with the runs before it, so its gain is "
                 "not matched."
             )
@@ -177,7 +197,7 @@ class _Estimation:
         if (
             share := alignment.lost[own].sum() / (len(own) * volumes.runs[number].n_slices)
         ) > _MANY_LOST:
-            warn(
+            self.notes.append(
                 f"{share:.0%} of the slices had lost their signal and were replaced by "
                 "predictions; look at the series, and consider leaving it out of the study."
             )
@@ -202,14 +222,16 @@ class _Estimation:
         self._mark_empty(members)
 
         def mean(chosen: NDArray, where: NDArray) -> NDArray:
-            found = self._mean(chosen, where)
+            found = self.mean(chosen, where)
             return found.stretched if is_alike else found.plain
 
         def anchor(*, near: bool) -> float:
             if target is None:
                 match = Match(np.linalg.inv(poses[members[0]]), 1.0)
             elif near:
-                match = self.tie.finely(mean(members, self.alignment.brain), target, group.shear() if eddy else None)
+                match = self.tie.finely(
+                    mean(members, self.alignment.brain), target, group.shear() if eddy else None
+                )
             else:
                 few = members[:: -(-len(members) // _ROUGH_VOLUMES)]
                 match = self.tie(mean(few, np.ones_like(self.around)), target)
@@ -222,6 +244,8 @@ class _Estimation:
             likeness = anchor(near=False)
             group.compare(refit=False)
         else:
+            if self.is_phantom:
+                group.hold_unseen_moves()
             group.refine(25, eddy=False, directional=False)
             group.refine(4, eddy=eddy)
             anchor(near=False)
@@ -250,12 +274,12 @@ class _Estimation:
         typical, empty = np.median(likeness), [self.volumes.lost(v).all() for v in members]
         strays = members[(likeness < _STRAY * typical) & ~np.array(empty)]
         if typical < LEAST_LIKENESS / 2:
-            warn(
+            self.notes.append(
                 f"The volumes at b={self.volumes.bvals[members].mean():.0f} have too little in "
                 "common to be aligned reliably; check them in the corrected series."
             )
         elif strays.size:
-            warn(
+            self.notes.append(
                 f"Volume{'s' * (len(strays) > 1)} {listed(map(str, strays))} (counted from 0) did "
                 "not come to match the others, so the correction may have failed there; check "
                 "the corrected series, and remove what is spoilt."
@@ -270,16 +294,19 @@ class _Estimation:
                 f"correlate by {likeness:.2f}); check that both are of one head, and that their "
                 "phase-encoding directions are right."
             )
-        warn("The runs show too little detail to be aligned to each other; check the result.")
+        self.notes.append(
+            "The runs show too little detail to be aligned to each other; check the result."
+        )
 
-    def _mean(self, members: NDArray, where: NDArray[np.bool_]) -> _Mean:
+    def mean(self, members: NDArray, where: NDArray[np.bool_], *, sharp: bool = False) -> _Mean:
         """Return the mean of aligned volumes, with NaN where most of them are not known."""
         volumes, points = self.volumes, np.array(np.nonzero(where), _F)
         offsets = None if volumes.field is None else volumes.field.maps[:, where]
         total, stretch, count = np.zeros((3, points.shape[1]), _F)
 
         def sample(volume: int) -> Sample:
-            return volumes.read(volume, Blurred(volumes.values(volume)), points, offsets)
+            image = (Sharp if sharp else Blurred)(volumes.values(volume))
+            return volumes.read(volume, image, points, offsets)
 
         for first in range(0, len(members), 8):
             for found in map_items(sample, members[first : first + 8], self.threads):

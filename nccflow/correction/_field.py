@@ -22,9 +22,9 @@ from nccflow.correction._runs import Run
 from nccflow.correction._splines import linear
 from nccflow.correction._warps import LEAST_STRETCH, grid_points, rigid, transform
 
-_STIFFNESS = 0.05  # For images whose typical tissue is 1.
+_STIFFNESS = 0.02  # For images whose typical tissue is 1.
 _FOLD = 0.9  # A slope of 1 folds the image over, so the stiffness rises steeply near this one.
-_BRIGHT = 1.0  # Above this level, differences count relative to it: fluid flows and pulsates.
+_BRIGHT = 2.0  # Above this level, differences count relative to it: fluid flows and pulsates.
 _COARSEST = 0.25  # The first lattice's spacing, over the brain's radius.
 _MARGIN = 0.25  # The field is found this far around the brain, over its radius.
 _MOTION_CELLS = 60_000  # A finer lattice adds nothing to six numbers.
@@ -66,10 +66,8 @@ def solve_field(
     size, inside = reference.voxel_size, np.argwhere(brain)
     radius = float(np.sqrt((inside * size).var(axis=0).sum()))
     margin = np.ceil(_MARGIN * radius / size).astype(int)
-    box = (
-        np.maximum(inside.min(axis=0) - margin, 0),
-        np.minimum(inside.max(axis=0) + margin + 1, brain.shape),
-    )
+    low, high = inside.min(axis=0) - margin, inside.max(axis=0) + margin + 1
+    box = np.maximum(low, 0), np.minimum(high, brain.shape)
     centre = transform(reference.affine, inside.mean(axis=0)[:, None])[:, 0].astype(float)
     finest = float(size.prod() ** (1 / 3))
     doublings = max(round(np.log2(_COARSEST * radius / finest)), 1)
@@ -78,11 +76,10 @@ def solve_field(
         finer = _Lattice(
             reference, box, spacing if spacing > finest else 0, centre, radius, threads
         )
-        faces = (
-            np.zeros(finer.faces, _F)
-            if lattice is None
-            else lattice.read(faces, finer.face_points())
-        )
+        if lattice is None:
+            faces = np.zeros(finer.faces, _F)
+        else:
+            faces = lattice.read(faces, finer.face_points())
         lattice = finer
         faces, second = lattice.solve(faces.reshape(lattice.faces), first, second)
     assert lattice is not None
@@ -156,18 +153,13 @@ class _Lattice:
         def add(part: slice) -> None:
             seen = np.ones(len(shifts[part]), bool)
             for sign, view, images in zip((1, -1), views, self._images, strict=True):
-                matrix, axis = (
-                    np.linalg.inv(view.run.affine) @ view.pose @ self.reference.affine,
-                    view.run.axis,
-                )
+                matrix = np.linalg.inv(view.run.affine) @ view.pose @ self.reference.affine
+                axis, along = view.run.axis, self.order[0]
                 at = transform(matrix, self.points[:, part])
                 for k in (k for k in range(3) if k != axis):
                     seen &= (at[k] > -0.5) & (at[k] < view.run.shape[k] - 0.5)
                 at[axis] += _F(view.shift) * shifts[part]
-                length = (
-                    np.linalg.inv(matrix)[self.order[0], axis]
-                    * self.reference.voxel_size[self.order[0]]
-                )
+                length = np.linalg.inv(matrix)[along, axis] * self.reference.voxel_size[along]
                 rate = _F(view.shift * length)
                 stretch = _F(sign) * np.maximum(1 + rate * slopes[part], _F(LEAST_STRETCH))
                 for fit, image in zip(fits, images, strict=True):
@@ -178,8 +170,8 @@ class _Lattice:
                     fit.level[part] += _F(sign / 2) * found[0]
                     fit.by_shift[part] += _F(view.shift) * found[1:][axis]
                     fit.by_position[:, part] = found[1:]
-            for values in (x for fit in fits for x in fit[:4]) if not seen.all() else ():
-                values[..., part] *= seen
+            if not seen.all():
+                blocks[:, :6, part] *= seen
 
         map_chunks(add, len(shifts), _CHUNK, self.threads)
         return fits
@@ -216,11 +208,9 @@ class _Lattice:
         curvature, pull = 1e-3 * np.eye(len(basis)), np.zeros(len(basis))
         for fit, weight in zip(fits, weights, strict=True):
             mean, difference = _F(0.5) * fit.by_shift, fit.by_slope / h
-            rows = (
-                np.zeros((0, len(weight)), _F)
-                if moving is None
-                else basis.astype(_F) @ self._by_motion(fit, moving)
-            )
+            rows = np.zeros((0, len(weight)), _F)
+            if moving is not None:
+                rows = basis.astype(_F) @ self._by_motion(fit, moving)
             for side, end in ((mean - difference, np.s_[:-1]), (mean + difference, np.s_[1:])):
                 weighted = weight * side
                 diagonal[end] += (weighted * side).reshape(self.cells)
@@ -242,10 +232,8 @@ class _Lattice:
     def _free_moves(self) -> NDArray:
         """Return the five rigid steps that a field cannot imitate, each about 1 mm long."""
         basis = np.zeros((5, 6))
-        basis[:2, :3], basis[2:, 3:] = (
-            self.reference.axes.T[self.order[1:]],
-            np.eye(3) / self.radius,
-        )
+        basis[:2, :3] = self.reference.axes.T[self.order[1:]]
+        basis[2:, 3:] = np.eye(3) / self.radius
         return basis
 
     def _by_motion(self, fit: _Fit, view: View) -> NDArray[np.float32]:

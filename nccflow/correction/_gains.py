@@ -9,9 +9,7 @@ from numpy.typing import NDArray
 
 from nccflow._gradients import group_bvals
 
-_SIGNIFICANT = (
-    4.5  # In standard errors. Many steps are tried, so the usual 2 would find false ones.
-)
+_SIGNIFICANT = 4.5  # In standard errors. Many steps are tried, so 2 would find false ones.
 _LEAST_ERROR = 0.003  # Of a volume's mean: pulsation and spin history change it by as much.
 _LEAST_STEP = 0.02
 _LEAST_SPIKE = 0.1  # One volume alone must be this far off.

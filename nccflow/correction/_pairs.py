@@ -2,16 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
+from typing import NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
 from nccflow._errors import InputError, warn
+from nccflow._gradients import group_bvals
 from nccflow._parallel import resolve_threads, serial_blas
 from nccflow.correction._alignment import Alignment, Volumes
-from nccflow.correction._estimate import SAME_HEAD
+from nccflow.correction._estimate import SAME_HEAD, shell_mean
 from nccflow.correction._field import View, solve_field
+from nccflow.correction._groups import LEAST_VOLUMES
 from nccflow.correction._levels import make_level, spacings
 from nccflow.correction._register import Group
 from nccflow.correction._runs import PARALLEL, USUAL_READOUT, Run, with_readout_times
@@ -21,6 +25,14 @@ from nccflow.correction._warps import grid_points, transform
 
 _MOST_IMAGES = 4  # More b=0 images add little to a field that is this smooth.
 _LARGEST_OFFSET = 30.0  # In Hz. The scanner tunes itself to the head more closely than this.
+_SMOOTH = 0.1  # A width of blur, over the brain's radius.
+# Under a smooth field, the details of one head correlate by 0.75 or more, and of two by under 0.2.
+_ONE_HEAD, _TWO_HEADS = 0.45, 0.28
+_FLAT = 4.0  # In Hz. The field's deviation in a brain is about 20 at 3 T, and half that at 1.5 T.
+_LEAST_B = 400  # Below it, a weighted image shows little that b=0 does not.
+_SAME_B = 0.05  # A difference in log b.
+_SAME_SPREAD = 0.04  # Of the directions' second moments. It changes a bundle's mean by under 10%.
+_SHELL_VOLUMES = (20, 64)  # So many are tried in turn: fewer are faster, more are spread evenly.
 _F = np.float32
 
 
@@ -76,40 +88,83 @@ def estimate_field(
             "correction is right if all the images share one, but the field's scale in Hz may "
             "not be."
         )
-    return _field_from_pair(timed[0], pair, runs[0].brain(mask), threads)
+    with serial_blas():
+        return _field_from_pair(timed[0], pair, runs[0].brain(mask), threads)
 
 
 def _field_from_pair(
     reference: Run, pair: tuple[Run, Run], brain: NDArray[np.bool_], threads: int
 ) -> NDArray[np.float32]:
     """Return the field in Hz on the grid of `reference`, where its first b=0 image lay."""
-    assert reference.axis is not None
-    with serial_blas():
-        tie = Tie(brain, reference.affine, spacings(brain, reference.voxel_size))
-        millimetres = reference.voxel_size[reference.axis] * (
-            reference.readout_time or USUAL_READOUT
+    assert reference.axis is not None and reference.readout_time is not None
+    tie = Tie(brain, reference.affine, spacings(brain, reference.voxel_size))
+    millimetres = reference.voxel_size[reference.axis] * reference.readout_time
+    first, second = (_view(run, millimetres, threads) for run in pair)
+    own = reference.volume(int(np.argmin(reference.bvals)))
+    if pair[0] is not reference:
+        match = tie(_on_grid(first, reference), own)
+        if match.likeness < SAME_HEAD and tie.has_detail(own):
+            _refuse(match.likeness)
+        first, second = replace(first, pose=match.pose), replace(second, pose=match.pose)
+    moved = tie.roughly(_on_grid(second, reference), _on_grid(first, reference))
+    second = replace(second, pose=first.pose @ _across(moved, reference, brain))
+    if shells := _common_shell(*pair):
+        masks = [brain if run is reference else run.brain(None) for run in pair]
+        means = [shell_mean(*each, threads) for each in zip(shells, masks, strict=True)]
+        if means[0] is not None and means[1] is not None:
+            first = replace(first, images=[*first.images, means[0]])
+            second = replace(second, images=[*second.images, means[1]])
+    first, second = _levelled(first, second, reference, brain)
+    shifts, pose = solve_field(first, second, reference, brain, threads)
+    # A rough field can make any two heads alike, so they are compared under its smooth part.
+    smooth = ndimage.gaussian_filter(shifts, _SMOOTH * tie.radius / reference.voxel_size)
+    images = [_on_grid(view, reference, smooth) for view in (first, replace(second, pose=pose))]
+    likeness, hertz = tie.likeness(*images), shifts / _F(millimetres)
+    if likeness < _TWO_HEADS and tie.has_detail(own):
+        _refuse(likeness)
+    if likeness < _ONE_HEAD:
+        warn(
+            f"The opposite images agree poorly even under the field (their details correlate by "
+            f"{likeness:.2f}), so it may be wrong; check the corrected series."
         )
-        first, second = (_view(run, millimetres, threads) for run in pair)
-        if pair[0] is not reference:
-            own = reference.volume(int(np.argmin(reference.bvals)))
-            first = replace(first, pose=tie(_on_grid(first, reference), own).pose)
-        fixed = _on_grid(first, reference)
-        second = replace(second, pose=first.pose)
-        second = replace(
-            second,
-            pose=first.pose
-            @ _across(tie.roughly(_on_grid(second, reference), fixed), reference, brain),
+    elif hertz[brain].std() < _FLAT:
+        warn(
+            "The opposite images have nearly the same distortion, so the field is almost flat; "
+            "check that their phase-encoding directions really are opposite."
         )
-        first, second = _levelled(first, second, reference, brain)
-        shifts, pose = solve_field(first, second, reference, brain, threads)
-        images = [_on_grid(view, reference, shifts) for view in (first, replace(second, pose=pose))]
-        likeness = tie.likeness(*images)
-        if likeness < SAME_HEAD and tie.has_detail(fixed):
-            raise InputError(
-                "No field makes the reversed images match the series (their details correlate by "
-                f"{likeness:.2f}); check that both are of one head and one session."
-            )
-    return _without_excess(shifts / _F(millimetres), reference, brain)
+    return _without_excess(hertz, reference, brain)
+
+
+def _refuse(likeness: float) -> NoReturn:
+    raise InputError(
+        f"The images for the field do not match the series (their details correlate by only "
+        f"{likeness:.2f}); check that all are of one head and one session."
+    )
+
+
+def _common_shell(first: Run, second: Run) -> list[Run]:
+    """Return a b=0 image and the lowest common shell of each run, if they have one.
+
+    A shell's mean shows the borders of white matter, where b=0 images are flat. The two means
+    have one contrast only if their directions are spread alike.
+    """
+    for ours, theirs in product(*(_shells(run) for run in (first, second))):
+        if abs(np.log(first.bvals[ours].mean() / second.bvals[theirs].mean())) > _SAME_B:
+            continue
+        for count in _SHELL_VOLUMES:
+            chosen = (first, ours[:count]), (second, theirs[:count])
+            spreads = [
+                np.cov(np.r_[run.bvecs[x], -run.bvecs[x]] @ run.axes.T, rowvar=False, bias=True)
+                for run, x in chosen
+            ]
+            if np.abs(spreads[0] - spreads[1]).max() < _SAME_SPREAD:
+                return [run.part(np.r_[np.argmin(run.bvals), x]) for run, x in chosen]
+    return []
+
+
+def _shells(run: Run) -> list[NDArray[np.intp]]:
+    weighted = (run.bvals >= _LEAST_B) & (np.linalg.norm(run.bvecs, axis=1) > 0.5)
+    return [x for x in group_bvals(np.flatnonzero(weighted), run.bvals) if len(x) >= LEAST_VOLUMES]
 
 
 def _view(run: Run, millimetres: float, threads: int) -> View:
@@ -171,11 +226,19 @@ def _levelled(first: View, second: View, reference: Run, brain: NDArray[np.bool_
         )
     if not both[brain].mean() > 0.9:
         warn("The reversed images miss a part of the brain, where the field is only extrapolated.")
-    level = np.median(images[0][both & brain]) / images[0][lines].sum(dtype=float)
-    return [
-        replace(view, images=[x / _F(level * image[lines].sum(dtype=float)) for x in view.images])
-        for view, image in zip((first, second), images, strict=True)
-    ]
+    scaled: tuple[list, list] = [], []
+    for contrast in zip(first.images, second.images, strict=True):
+        images = [
+            _on_grid(replace(view, images=[x]), reference)
+            for view, x in zip((first, second), contrast, strict=True)
+        ]
+        sums = [image[lines].sum(dtype=float) for image in images]
+        level = np.median(images[0][both & brain]) / max(sums[0], 1e-30)
+        if not level * sums[1] > 0:
+            raise InputError("An image for the field is empty in the brain; check it and the mask.")
+        for found, image, total in zip(scaled, contrast, sums, strict=True):
+            found.append(image / _F(level * total))
+    return [replace(first, images=scaled[0]), replace(second, images=scaled[1])]
 
 
 def _without_excess(

@@ -29,6 +29,7 @@ _SETTLED = 0.01  # A step below this share of the lattice's spacing ends a level
 _LEVEL_POINTS = 5000  # Enough to find a volume's mean.
 _SMOOTH = 0.35  # A pattern over the directions with less precision than this is anisotropy.
 _CALM = 0.02  # Of the typical misfit: no point has less anisotropy than this.
+_UNSEEN = 0.15  # Of the curvature of the misfit under the move that shows best.
 _CHUNK = 16_384
 _F = np.float32
 
@@ -67,6 +68,8 @@ class Group:
         self.bvals = volumes.bvals[members]
         self.scales: NDArray = np.ones(len(members))
         """What each volume is divided by, to bring it to the level of the others."""
+        self.held = np.zeros((6, 6))
+        """Projects a rigid step on the moves that are not allowed."""
         self._spreads = np.full((2, N_EDDY), 0.02 * volumes.alignment.radius)
         self.precisions = dict.fromkeys((False, True), mean_precision(len(members)))
         """The predictors of the volumes and of their detail."""
@@ -140,6 +143,13 @@ class Group:
             if self._step(comparison, eddy) < _SETTLED * self.level.spacing.min():
                 break
 
+    def hold_unseen_moves(self) -> None:
+        """Forbid the moves that hardly change the image, such as a bottle's along its axis."""
+        hessian = self._normal_equations(self.compare(refit=False), _GAIN)[1]
+        sizes, moves = np.linalg.eigh(np.einsum("vavb->ab", hessian))
+        unseen = moves[:, sizes < _UNSEEN * sizes[-1]]
+        self.held = unseen @ unseen.T
+
     def likeness(self) -> NDArray[np.float64]:
         """Return the correlation of each volume's detail with that of the others' mean."""
         comparison, inside = self.compare(refit=False, detail=True), self.level.in_brain
@@ -162,6 +172,8 @@ class Group:
         damping[_GAIN] = 4.0
         matrix = hessian.reshape(count * size, -1)
         matrix[np.diag_indices_from(matrix)] += np.tile(damping, count)
+        each = np.arange(count)
+        hessian[each, _RIGID, each, _RIGID] += 1e3 * matrix.diagonal().max() * self.held
         if eddy:
             priors = self._eddy_priors()
             for term, prior in enumerate(priors):

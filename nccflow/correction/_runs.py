@@ -133,6 +133,13 @@ class Run:
             values[~np.isfinite(values)] = 0
         return values
 
+    def part(self, volumes: NDArray[np.intp]) -> "Run":
+        """Return the run of some volumes, none of them a trace image."""
+        from dipy.core.gradients import gradient_table
+
+        table = gradient_table(self.bvals[volumes], bvecs=self.bvecs[volumes], b0_threshold=0)
+        return replace(self, data=self.data[..., volumes], gtab=table)
+
     def brain(self, mask: ArrayLike | None) -> NDArray[np.bool_]:
         """Return `mask` once it is checked, or for None the brain as it was acquired."""
         if mask is None:

@@ -23,10 +23,11 @@ _F = np.float32
 
 
 def linear(volume: NDArray, at: NDArray) -> Values:
-    """Interpolate linearly, which suits smooth maps only."""
-    out = np.empty(at.shape[1], _F)
-    _linear(np.ascontiguousarray(volume, _F), np.ascontiguousarray(at, _F), out)
-    return out
+    """Interpolate linearly, which suits smooth maps only. Several may be stacked on axis 0."""
+    maps = np.ascontiguousarray(volume, _F).reshape(-1, *volume.shape[-3:])
+    out = np.empty((len(maps), at.shape[1]), _F)
+    _linear(maps, np.ascontiguousarray(at, _F), out)
+    return out if volume.ndim == 4 else out[0]
 
 
 class Blurred:
@@ -75,7 +76,7 @@ def reordered(volume: NDArray) -> Values:
     if not volume.flags.f_contiguous:
         return np.array(volume, _F, order="C")
     out = np.empty(volume.shape, _F)
-    _transpose(np.require(volume.T, _F, "CW"), out)
+    _transpose(np.require(volume.T, _F, ["C", "W"]), out)
     return out
 
 
@@ -125,27 +126,21 @@ def _cell(position: Any, last: int, shift: float) -> tuple[Any, Any]:
 
 
 @kernel
-def _linear(volume: NDArray, at: NDArray, out: NDArray) -> None:
-    nx, ny, nz = volume.shape
-    one = np.uint64(1)
-    for n in range(len(out)):
+def _linear(maps: NDArray, at: NDArray, out: NDArray) -> None:
+    _, nx, ny, nz = maps.shape
+    flat, plane, row = maps.ravel(), np.uint64(ny * nz), np.uint64(nz)
+    for n in range(out.shape[1]):
         i, a = _cell(at[0, n], nx - 1, 0.0)
         j, b = _cell(at[1, n], ny - 1, 0.0)
         k, c = _cell(at[2, n], nz - 1, 0.0)
-        i1 = min(i + one, np.uint64(nx - 1))
-        j1 = min(j + one, np.uint64(ny - 1))
-        k1 = min(k + one, np.uint64(nz - 1))
-        near = _mix(
-            _mix(volume[i, j, k], volume[i, j, k1], c),
-            _mix(volume[i, j1, k], volume[i, j1, k1], c),
-            b,
-        )
-        far = _mix(
-            _mix(volume[i1, j, k], volume[i1, j, k1], c),
-            _mix(volume[i1, j1, k], volume[i1, j1, k1], c),
-            b,
-        )
-        out[n] = _mix(near, far, a)
+        di, dj, dk = plane * np.uint64(a > 0), row * np.uint64(b > 0), np.uint64(c > 0)
+        p = i * plane + j * row + k
+        for m in range(len(out)):
+            q = p + di
+            near = _mix(_mix(flat[p], flat[p + dk], c), _mix(flat[p + dj], flat[p + dj + dk], c), b)
+            far = _mix(_mix(flat[q], flat[q + dk], c), _mix(flat[q + dj], flat[q + dj + dk], c), b)
+            out[m, n] = _mix(near, far, a)
+            p += np.uint64(nx) * plane
 
 
 @helper

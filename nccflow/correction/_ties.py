@@ -24,7 +24,7 @@ LEAST_LIKENESS = 0.2  # The correlation of detail is 0.4 to 0.7 in brains, and 0
 _DETAIL_STEPS = 10
 _SETTLED, _UNSETTLED = 0.005, 0.1  # In steps of the lattice.
 _SULCUS = 0.025  # A width of blur, over the brain's radius: 1.5 mm in an adult.
-_LEAST_DETAIL = 0.004  # Brains have 0.008 or more of that structure, and water 0.001.
+_LEAST_DETAIL = 0.009  # A tenth of a brain has 0.02 or more of that structure, and of water 0.003.
 _SHARED_ERROR = 12.0  # About so many points share one error, through blur and anatomy.
 _SURE = 0.3  # No wrong pose gives details this alike.
 _WIDE_TURN = 0.4  # In radians. Mutual information finds its way over about this much.
@@ -65,8 +65,8 @@ class Tie:
             jitter = rng.uniform(-0.5, 0.5, level.points.shape) * level.strides[:, None]
             self._points.append((level.points + jitter).astype(_F))
         inside = transform(affine, level.points[:, level.in_brain]).astype(float)
-        self._centre, self._radius = inside.mean(axis=1), float(np.sqrt(inside.var(axis=1).sum()))
-        reach = np.rint(_DEPTH * self._radius / self.voxel_size).astype(int)
+        self._centre, self.radius = inside.mean(axis=1), float(np.sqrt(inside.var(axis=1).sum()))
+        reach = np.rint(_DEPTH * self.radius / self.voxel_size).astype(int)
         self._inner = ndimage.minimum_filter(brain, 2 * reach + 1)
         self._deep = make_level(self._inner, self.voxel_size, spacings[2], None)
 
@@ -110,13 +110,13 @@ class Tie:
         where = self._inner & np.isfinite(image)
         if where.sum() < 10 * _LEAST_POINTS:
             return False
-        return bool(np.median(np.abs(self._band(image, where))) > _LEAST_DETAIL)
+        return bool(np.percentile(np.abs(self._band(image, where)), 90) > _LEAST_DETAIL)
 
     def _band(self, image: NDArray, where: NDArray[np.bool_]) -> NDArray:
         """Return the structure of the size of sulci, with bright fluid held down."""
         values = np.maximum(_Image(image).values, 0)
         values /= values + max(np.median(values[where]), _F(1e-30))
-        width = np.maximum(_SULCUS * self._radius / self.voxel_size, 0.5)
+        width = np.maximum(_SULCUS * self.radius / self.voxel_size, 0.5)
         fine, coarse = (ndimage.gaussian_filter(values, x)[where] for x in (width, 2 * width))
         return fine - coarse - np.mean(fine - coarse)
 
@@ -157,11 +157,8 @@ class Tie:
         before, after = level.neighbours[used, ::2], level.neighbours[used, 1::2]
 
         shear = shear or Shear(np.zeros((3, 4)), np.zeros(3), 1.0)
-        terms, along, eddy = (
-            transform(shear.frame, world),
-            shear.along[:, None].astype(_F),
-            np.zeros(3),
-        )
+        terms, along = transform(shear.frame, world), shear.along[:, None].astype(_F)
+        eddy = np.zeros(3)
 
         def squash(values: NDArray) -> NDArray:
             values = np.maximum(values, 0)
@@ -186,9 +183,7 @@ class Tie:
             prior = np.repeat([0, 0, _SHARED_ERROR * misfit.var() / shear.size**2], 3)
             pull = rows @ misfit + prior * np.r_[np.zeros(6), eddy]
             step = -np.linalg.lstsq(rows @ derivatives(seen) + np.diag(prior), pull)[0]
-            length = (
-                np.linalg.norm(step * np.repeat([1, self._radius, 1], 3)) / level.spacing.mean()
-            )
+            length = np.linalg.norm(step * np.repeat([1, self.radius, 1], 3)) / level.spacing.mean()
             step *= min(1, 0.5 / max(length, 1e-9))
             pose, eddy = pose @ rigid(step, self._centre), eddy + step[6:]
             if length < _SETTLED:
@@ -207,10 +202,10 @@ class Tie:
         target = Reduced(fixed.values, self.voxel_size, spacing)(points)
         source = Reduced(moving.values, self.voxel_size, spacing)
         world = transform(self.affine, points)
-        lever = ((world - self._centre[:, None]) / self._radius).astype(_F)
+        lever = ((world - self._centre[:, None]) / self.radius).astype(_F)
         start = source(transform(inverse @ pose, world))
         rows, top = _to_bins(target, _top(target))[0], _top(start)
-        units = spacing * np.r_[1, 1, 1, np.full(3, 1 / self._radius)]
+        units = spacing * np.r_[1, 1, 1, np.full(3, 1 / self.radius)]
 
         def cost(step: NDArray) -> tuple[float, NDArray]:
             change = rigid(step * units, self._centre)

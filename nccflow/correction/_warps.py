@@ -28,7 +28,7 @@ class Field:
 
     def __call__(self, points: NDArray) -> NDArray[np.float32]:
         """Return (4, points): the field, and its slopes along the three axes."""
-        return np.array([linear(each, points) for each in self.maps])
+        return linear(self.maps, points)
 
 
 @dataclass(frozen=True)
