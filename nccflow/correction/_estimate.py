@@ -29,6 +29,7 @@ _SURROUNDINGS = 0.2  # Of the brain's radius: so much around it is kept in a gro
 _ROUGH_VOLUMES = 4  # Their mean is enough to bring a group near the others.
 _STRAY = 0.35  # A volume this much as like the others as they are like each other is not aligned.
 _MASK_LEVEL = 0.4  # A little under a half, so that moving a mask does not wear it away.
+_COARSE = 10  # The radius of a brain in voxels; an adult's with voxels of 6 mm.
 _MANY_LOST = 0.1  # Of a run's slices.
 _F = np.float32
 
@@ -146,6 +147,11 @@ class _Estimation:
         """The mean image of each shell that is in place, by its b-value."""
         self.notes: list[str] = []
         first = runs[0].volume(int(np.argmin(runs[0].bvals)))
+        if self.alignment.radius < _COARSE * size.prod() ** (1 / 3):
+            self.notes.append(
+                "The brain is only a few voxels across, so the shells may be turned against the "
+                "b=0 image by a degree or more; check the corrected series."
+            )
         self.is_phantom = not self.tie.has_detail(first)
         if self.is_phantom:
             self.notes.append(

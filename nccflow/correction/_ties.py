@@ -19,7 +19,10 @@ from nccflow.correction._warps import rigid, transform
 
 _BINS = 32
 _LEAST_POINTS = 50
+_SMALL_BRAIN = 700  # With fewer deep voxels than this, all but the outermost are used.
 _DEPTH = 0.18  # Below the mask's surface, over its radius: 10 to 18 mm in an adult's brain.
+_LEAST_DEPTH = 2  # In voxels, since blur and detail each reach one voxel.
+_SHADING = 0.06  # The width over which an image's level is local, over the brain's radius.
 LEAST_LIKENESS = 0.2  # The correlation of detail is 0.4 to 0.7 in brains, and 0 in water.
 _DETAIL_STEPS = 10
 _SETTLED, _UNSETTLED = 0.005, 0.1  # In steps of the lattice.
@@ -66,8 +69,10 @@ class Tie:
             self._points.append((level.points + jitter).astype(_F))
         inside = transform(affine, level.points[:, level.in_brain]).astype(float)
         self._centre, self.radius = inside.mean(axis=1), float(np.sqrt(inside.var(axis=1).sum()))
-        reach = np.rint(_DEPTH * self.radius / self.voxel_size).astype(int)
+        reach = np.maximum(np.rint(_DEPTH * self.radius / self.voxel_size), _LEAST_DEPTH).astype(int)
         self._inner = ndimage.minimum_filter(brain, 2 * reach + 1)
+        if self._inner.sum() < _SMALL_BRAIN:
+            self._inner = ndimage.minimum_filter(brain, 3)
         self._deep = make_level(self._inner, self.voxel_size, spacings[2], None)
 
     def __call__(self, moving: NDArray, fixed: NDArray) -> Match:
@@ -149,9 +154,7 @@ class Tie:
         used &= used[level.neighbours].all(axis=1)
         if used.sum() < 10 * _LEAST_POINTS:
             return Match(start, 0.0)
-        source, target = (
-            Reduced(x.values, self.voxel_size, self.spacings[2]) for x in (moving, fixed)
-        )
+        source, target = (self._flattened(x.values) for x in (moving, fixed))
         lever = (world[:, used].T - self._centre).astype(_F)
         to_world = np.linalg.inv(self.affine[:3, :3] * level.strides).astype(_F) / 2
         before, after = level.neighbours[used, ::2], level.neighbours[used, 1::2]
@@ -190,6 +193,12 @@ class Tie:
                 break
         # A match that is still on its way is no match.
         return Match(pose, likeness if length < _UNSETTLED else 0.0, eddy)
+
+    def _flattened(self, values: NDArray) -> Reduced:
+        """Divide by the local level. Its slope differs between contrasts, and shifts edges."""
+        local = ndimage.gaussian_filter(values, _SHADING * self.radius / self.voxel_size, truncate=3)
+        floor = _F(1e-3 * np.abs(local).mean() + 1e-30)
+        return Reduced(values / np.maximum(local, floor), self.voxel_size, self.spacings[2])
 
     def _refine(
         self, pose: NDArray, moving: "_Image", fixed: "_Image", spacing: float, points: NDArray
