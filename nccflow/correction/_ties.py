@@ -69,7 +69,9 @@ class Tie:
             self._points.append((level.points + jitter).astype(_F))
         inside = transform(affine, level.points[:, level.in_brain]).astype(float)
         self._centre, self.radius = inside.mean(axis=1), float(np.sqrt(inside.var(axis=1).sum()))
-        reach = np.maximum(np.rint(_DEPTH * self.radius / self.voxel_size), _LEAST_DEPTH).astype(int)
+        reach = np.maximum(np.rint(_DEPTH * self.radius / self.voxel_size), _LEAST_DEPTH).astype(
+            int
+        )
         self._inner = ndimage.minimum_filter(brain, 2 * reach + 1)
         if self._inner.sum() < _SMALL_BRAIN:
             self._inner = ndimage.minimum_filter(brain, 3)
@@ -196,7 +198,9 @@ class Tie:
 
     def _flattened(self, values: NDArray) -> Reduced:
         """Divide by the local level. Its slope differs between contrasts, and shifts edges."""
-        local = ndimage.gaussian_filter(values, _SHADING * self.radius / self.voxel_size, truncate=3)
+        local = ndimage.gaussian_filter(
+            values, _SHADING * self.radius / self.voxel_size, truncate=3
+        )
         floor = _F(1e-3 * np.abs(local).mean() + 1e-30)
         return Reduced(values / np.maximum(local, floor), self.voxel_size, self.spacings[2])
 
