@@ -11,8 +11,9 @@ import h5py
 import numpy as np
 from scipy import ndimage
 
-from nccflow import TensorModel
+from nccflow import NoiseModel, TensorModel, denoise
 from nccflow._masking import brain_mask
+from nccflow._names import RECON_SIGMA
 from nccflow.rawdata import open_kspace, read_kspace
 from nccflow.recon import reconstruct_series
 from tests.added_noise import AddedNoise, Slab, rms
@@ -26,6 +27,12 @@ from tests.study import load
 
 SLICES = np.s_[:, :, 32:37]
 CASES = [(2, 8, 16), (2, 8, 8), (3, 12, 16), (3, 12, 8)]  # Acceleration, coils, SNR.
+OTHER_SCORES = {
+    "white fa": "in white matter",
+    "white bias": "bias there",
+    "angle": "angle there (°)",
+    "md": "MD error (µm²/ms)",
+}
 COMMAND = "import sys; from nccflow.cli import main; main(sys.argv[1:], standalone_mode=False)"
 
 
@@ -65,6 +72,15 @@ def command_fit(path, method):
     return SimpleNamespace(fa=fa, md=md, evecs=(v1 * [-1, 1, 1])[..., None])
 
 
+def ideal_fit(slab, reference, sigma_file):
+    """Return the tensors that denoising would give after a reconstruction without any fault."""
+    sigma = load(sigma_file) / Sequence().partial_fourier ** 0.5  # As if no line were left out.
+    channels = np.random.default_rng(0).standard_normal((2, *slab.data.shape))
+    noisy = slab.data + sigma[..., None] * (channels[0] + 1j * channels[1])
+    given = {"gtab": slab.gtab, "voxel_size": slab.voxel_size, "num_threads": THREADS}
+    return reference.fit(denoise(noisy.astype(np.complex64), NoiseModel(sigma, 1), **given))
+
+
 def bench_fa():
     """FA from simulated diffusion EPI
 
@@ -74,11 +90,13 @@ def bench_fa():
     each shot, three navigators and a gradient-echo calibration scan, written as ISMRMRD. The SNR is
     that of the weighted volumes without acceleration. Our maps come from
     `nccflow recon --tensor`. BART gets our corrected and prewhitened lines, its own ESPIRiT maps,
-    and whichever of three priors, at whichever weight, gives the best FA after dwidenoise.
+    and whichever of three priors, at whichever weight, gives the best FA after dwidenoise. The
+    route "ideal" has no reconstruction: noise at SENSE's level is added to the original images,
+    which are then denoised. It shows how much of the error is due to the noise alone.
 
     Errors are RMS differences from the fit to the original scan, in the tissue that every mask
-    holds. That scan has noise of its own, which sets a floor for all methods. The bias is that of
-    FA above 0.45, and the angle is the median error of the first eigenvector there.
+    holds. That scan has noise of its own, which sets a floor for all methods. White matter has
+    an FA above 0.45, and the angle is the median error of its first eigenvector.
     """
     require("bart", "dwidenoise")
     slab, rows, gains = brain(SLICES), [], {}
@@ -89,6 +107,9 @@ def bench_fa():
             path = scanner.write(Path(folder, "scan.h5"), gradients)
             peer, fit = peer_fit(slab, reference, path, scanner.sigma, folder)
             fits = {peer: fit} | {name: command_fit(path, name) for name in ("nltv", "sense")}
+            fits["ideal"] = ideal_fit(
+                slab, reference, next(Path(folder).glob(f"*/*{RECON_SIGMA}.nii*"))
+            )
         for region in (reference.tissue, reference.white, reference.grey):
             region &= (fits["nltv"].md > 0) & (fits["sense"].md > 0)
         scores = {name: reference.score(fit) for name, fit in fits.items()}
@@ -96,8 +117,8 @@ def bench_fa():
         gains[case] = 1 - scores["sense"]["fa"] / scores[peer]["fa"]
         for name, x in scores.items():
             ratio = x["fa"] / scores[peer]["fa"]
-            rows.append([case, name, x["fa"], ratio, x["white bias"], x["md"], x["angle"]])
-    table(["scan", "route", "FA error", "over BART's", "FA bias", "MD error", "angle (°)"], rows)
+            rows.append([case, name, x["fa"], ratio, *(x[key] for key in OTHER_SCORES)])
+    table(["scan", "route", "FA error", "over BART's", *OTHER_SCORES.values()], rows)
     for case, gain in gains.items():
         target(f"sense has 20% less FA error than BART at {case}: {gain:.0%}", gain >= 0.2)
 
