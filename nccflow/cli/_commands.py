@@ -13,6 +13,7 @@ from nccflow.steps import (
     FITTING,
     NOISE,
     RECON,
+    SENSE_ONLY,
     SERIES_STEPS,
     TENSOR,
     Step,
@@ -59,6 +60,7 @@ def command_for(step: Step) -> click.Command:
 @_options.of_options(RECON.options)
 @click.option("--tensor", is_flag=True, help="Go on to fit tensors, and write FA and other maps.")
 @_options.of_options([FITTING["shells"], *TENSOR.options])
+@_options.of_steps(SENSE_ONLY)
 @_options.running
 def recon(out_dir: Path, work_dir: Path | None, force: bool, quiet: bool, **flags: Any) -> None:
     from nccflow.workflows import init_kspace_file_wf

@@ -6,14 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nccflow._fourier import centred_ifft
-from nccflow._names import MAGNITUDE, PHASE
+from nccflow._names import DENOISED, MAGNITUDE, PHASE
 from nccflow.io import Results
 from nccflow.rawdata import KSpace
 from nccflow.recon import reconstruct_series, sampling_mask, trajectory_points
 from nccflow.report._page import render
 from nccflow.report._series import from_steps
 from nccflow.report._slices import CYCLE, Mosaic, Scale, View, picture, scale_of
-from nccflow.steps import RECON_METHODS, SENSE_STEPS
+from nccflow.steps import KSPACE_STEPS, RECON_METHODS, SENSE_STEPS
 
 _PHASE = Scale(-np.pi, np.pi, "phase, in radians", CYCLE)
 _TRAJECTORY_PIXELS = 384
@@ -39,7 +39,7 @@ def recon_page(kspace: KSpace, units: str, results: Results, warnings: Sequence[
     height, width = np.array(pattern.shape) / max(pattern.shape)
     return render(
         "recon.html",
-        **from_steps(SENSE_STEPS, results),  # A step that did not run adds nothing.
+        **from_steps(SENSE_STEPS if DENOISED in results else KSPACE_STEPS, results),
         grid=grid,
         n_volumes=n_volumes,
         warnings=warnings,

@@ -38,8 +38,12 @@ SERIES_STEPS = (
 )
 KSPACE_STEPS = (RECON, MASKING, FITTING, TENSOR, WRITE)
 # SENSE supplies and describes the noise, and its images are denoised with the defaults.
-_COMPLEX = (replace(NOISE, options=(), methods=lambda _: ()), replace(DENOISE, options=()))
-SENSE_STEPS = (RECON, MASKING, *_COMPLEX, FITTING, TENSOR, WRITE)
+_SENSE_NOISE = replace(NOISE, options=(), methods=lambda _: ())
+SENSE_STEPS = (
+    *(RECON, INSPECT, MASKING, _SENSE_NOISE, ALIGN, replace(DENOISE, options=()), CORRECT),
+    *(replace(PREPROC, options=()), FITTING, TENSOR, WRITE),
+)
+SENSE_ONLY = (INSPECT, ALIGN, CORRECT)  # The steps whose options no other method takes.
 
 
 def find_task(interface: type) -> tuple[Step, Task]:

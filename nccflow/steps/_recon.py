@@ -146,7 +146,8 @@ RECON = Step(
     reconstructed image.
 
     For diffusion EPI, use --method sense --tensor: the images keep their noise model, and are
-    denoised before the fit. A regularised image is no longer raw data, and is fitted as it is.
+    denoised before the fit. Add --correct to correct motion and distortion. A regularised image
+    is no longer raw data, and is fitted as it is.
 
     Cite Pruessmann et al. (1999), Magn Reson Med 42:952, for sense; Gopi et al. (2013), Comput Math
     Methods Med 2013:985819, for nltv; Mohsin et al. (2015), IEEE Trans Med Imaging 34:2417, for

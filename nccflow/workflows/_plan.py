@@ -12,6 +12,10 @@ from nccflow.interfaces import open_acquired
 from nccflow.io import ExactTable, Series, convert_frame, read_encoding
 from nccflow.steps import ALIGN, CORRECT, FITS, NOISE, SERIES_STEPS, Fit, Options, Step, defaults_of
 
+NO_FIELD = (
+    "Susceptibility distortion was not corrected, because there are no images with the opposite "
+    "phase encoding (--reverse-pe)."
+)
 _SAME_ECHO = 0.001  # In seconds. It changes the signal of tissue by about 1%.
 
 
@@ -74,10 +78,7 @@ def plan_runs(runs: Sequence[Series], options: Options) -> tuple[dict[str, Any],
     if options.get("correct"):
         found = open_acquired(runs, options)
         if not any(x.opposes(found.encodings[0]) for x in found.encodings):
-            notes.append(
-                "Susceptibility distortion was not corrected, because there are no images with "
-                "the opposite phase encoding (--reverse-pe)."
-            )
+            notes.append(NO_FIELD)
         return {
             "phase_encoding": [x.direction for x in found.encodings],
             "readout_time": [x.readout_time for x in found.encodings],

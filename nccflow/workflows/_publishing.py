@@ -40,8 +40,8 @@ from nccflow.steps import (
 )
 from nccflow.workflows._dwi import init_dwi_wf
 from nccflow.workflows._nodes import SERIES, as_list, build, make_node
-from nccflow.workflows._plan import as_joined, plan_runs, plan_series
-from nccflow.workflows._recon import init_kspace_dwi_wf, init_recon_wf
+from nccflow.workflows._plan import NO_FIELD, as_joined, plan_runs, plan_series
+from nccflow.workflows._recon import init_kspace_dwi_wf, init_recon_wf, refuse_without_sense
 from nccflow.workflows._settings import differences, fingerprint, refuse_replacing, setting_defaults
 
 _REUSED = ("mask_file", "sigma", "n_coils")  # A result may only repeat one of these inputs.
@@ -89,18 +89,34 @@ def _share_leave_out(asked: dict[str, Any], runs: list[Series]) -> None:
 
 def init_kspace_file_wf(asked: Options, out_dir: PathLike, *, force: bool = False) -> Workflow:
     """Build the reconstruction of a k-space file, and if "tensor" is asked for, the fit too."""
-    asked = _resolve(asked, KSPACE_STEPS)
+    asked = _resolve(asked, SENSE_STEPS)
     for port, path in asked.items():  # BART names its files without an extension.
         if isinstance(path, Path) and not path.exists() and Path(f"{path}.cfl").is_file():
             asked[port] = Path(f"{path}.cfl")
     kind_of(asked["in_file"])
     asked["options"] = {option.name: asked.get(option.name) for option in METHOD_OPTIONS}
+    if asked.get("tensor") and asked.get("method") == SENSE:
+        return _publish(init_kspace_dwi_wf, SENSE_STEPS, asked, out_dir, force, _check_field(asked))
+    refuse_without_sense(asked)
     if asked.get("tensor"):
-        steps = SENSE_STEPS if asked.get("method") == SENSE else KSPACE_STEPS
-        return _publish(init_kspace_dwi_wf, steps, asked, out_dir, force, [])
+        return _publish(init_kspace_dwi_wf, KSPACE_STEPS, asked, out_dir, force, [])
     if unused := differences({}, asked, setting_defaults([FITTING, TENSOR])):
         raise InputError(f"Only the tensor fit uses {unused[0]}; add --tensor, or leave it out.")
     return _publish(init_recon_wf, (RECON, WRITE), asked, out_dir, force, [])
+
+
+def _check_field(asked: Options) -> list[str]:
+    """Refuse reversed scans that are not images yet; return the note for a correction without."""
+    for path in asked.get("reverse_file", ()):
+        if not path.name.lower().endswith((".nii", ".nii.gz")):
+            raise InputError(
+                f"{path} is not a NIfTI image; if it is raw data, reconstruct it first "
+                "(nccflow recon --method sense), and give its magnitude to --reverse-pe."
+            )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)
+            open_image(path)
+    return [NO_FIELD] if asked.get("correct") and not asked.get("reverse_file") else []
 
 
 def open_runs(asked: Options) -> list[Series]:

@@ -10,7 +10,7 @@ from nccflow._errors import InputError, check_choice
 from nccflow.interfaces import BY_METHOD, ReconReport
 from nccflow.models.tensor import LIKELIHOOD_FITS
 from nccflow.recon import SENSE, resolve_options
-from nccflow.steps import RECON, TENSOR, Options, ports_of
+from nccflow.steps import CORRECT, RECON, SENSE_ONLY, TENSOR, Options, options_of, ports_of
 from nccflow.workflows._dwi import init_dwi_wf
 from nccflow.workflows._fits import init_dti_wf
 from nccflow.workflows._nodes import (
@@ -99,6 +99,12 @@ def init_kspace_dwi_wf(
     method: str = "nltv",
     weight: float | None = None,
     options: Mapping[str, Any] | None = None,
+    correct: bool = False,
+    phase_encoding: str | None = None,
+    readout_time: float | None = None,
+    unring: bool = False,
+    inspect: bool = True,
+    leave_out: Sequence[int] | None = None,
     fit_method: str = "auto",
     tensor_format: str = "fsl",
     shells: Sequence[float] | None = None,
@@ -114,12 +120,20 @@ def init_kspace_dwi_wf(
 
     With the method "sense", which suits EPI best, the complex images are denoised with their own
     sigma map. The other methods have a prior of their own, and their images are fitted as they
-    are. Neither leaves a noise floor, so the tensors are fitted by least squares. The parameters
-    are those of `init_recon_wf` and `init_dti_wf`.
+    are. Neither leaves a noise floor, so the tensors are fitted by least squares.
+
+    Parameters
+    ----------
+    correct, phase_encoding, readout_time, unring, inspect, leave_out
+        As in `init_dwi_wf`, and only for the method "sense". By default, the direction and the
+        readout time of EPI come from the k-space file.
+
+    The other parameters are those of `init_recon_wf` and `init_dti_wf`.
 
     Inputs
     ------
-    Those of `init_recon_wf`, and `mask_file` on the grid of the reconstructed image.
+    Those of `init_recon_wf`, and `mask_file` on the grid of the reconstructed image. For the
+    correction, `reverse_file` takes images with the opposite phase encoding.
 
     Outputs
     -------
@@ -127,6 +141,8 @@ def init_kspace_dwi_wf(
         The series that was fitted, its table and its mask.
     phase_file, sigma_file
         As in `init_recon_wf`.
+    field_file, confounds_file
+        As in `init_correct_wf`.
     tensor_file, s0_file, fa_file, md_file, ad_file, rd_file, v1_file, color_fa_file, flags_file
         As in `init_dti_wf`.
     report_file, out_files
@@ -138,14 +154,16 @@ def init_kspace_dwi_wf(
             f"The {fit_method} fit is for raw magnitudes, and this route removes their noise; "
             "choose a least-squares fit."
         )
+    denoises = method == SENSE
+    if not denoises:
+        refuse_without_sense(asked)
     maps = (*TENSOR.ports, "mask_file")
-    inputnode = make_ports("inputnode", (*_INPUTS, "mask_file"))
+    inputnode = make_ports("inputnode", (*_INPUTS, "mask_file", "reverse_file"))
     outputnode = make_ports(
-        "outputnode", (*_IMAGES, "sigma_file", *maps, "report_file", "out_files")
+        "outputnode", (*_IMAGES, "sigma_file", *CORRECT.ports, *maps, "report_file", "out_files")
     )
     recon_wf = build(init_recon_wf, asked, report=False)
     recon_wf.get_node("recon").inputs.require_gradients = True
-    denoises = method == SENSE
     fit_wf = _init_denoised_fit_wf(asked) if denoises else build(init_dti_wf, asked)
 
     workflow = Workflow(name)
@@ -162,13 +180,28 @@ def init_kspace_dwi_wf(
     page = _add_report(workflow, inputnode, asked) if report else None
     if denoises:
         noise = [(OUT + "sigma_file", IN + "sigma"), (OUT + "phase_file", IN + "phase_file")]
-        workflow.connect([(recon_wf, fit_wf, noise)])
+        workflow.connect([
+            (recon_wf, fit_wf, noise),
+            (inputnode, fit_wf, same(["reverse_file"], target=IN)),
+            (fit_wf, outputnode, same(CORRECT.ports, OUT)),
+        ])  # fmt: skip
         if page is not None:
             workflow.connect(fit_wf, "denoise_wf.prepare.out_file", page, "series_file")
     else:
         results.insert(1, (fit_wf, "mask_file"))
     collect_files(workflow, [(source, OUT + port) for source, port in results], outputnode, page)
     return workflow
+
+
+def refuse_without_sense(asked: Options) -> None:
+    """Refuse the options that act on the images between SENSE and the tensor fit."""
+    for name, option in options_of(SENSE_ONLY).items():
+        if asked.get(name) not in (None, option.default):
+            raise InputError(
+                f"{name} ({option.flag or '--' + name.replace('_', '-')}) acts between SENSE and "
+                "the tensor fit; add --method sense --tensor, or give the reconstructed images to "
+                "nccflow run."
+            )
 
 
 def _init_denoised_fit_wf(options: Options) -> Workflow:

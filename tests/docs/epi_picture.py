@@ -4,16 +4,16 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, ImageDraw, ImageFont
 
 from nccflow import NoiseModel, TensorModel, denoise
 from nccflow.io import read_kspace
 from nccflow.recon import reconstruct_series
 from nccflow.simulate import make_phantom
+from tests.docs.tiles import save_tiles
 from tests.epi_scans import Scanner, Sequence
 from tests.kspace_files import inverse_fourier
 
-SIDE, MARGIN, SHOWN = 192, 28, 3
+SHOWN = 3
 
 
 def main():
@@ -32,14 +32,7 @@ def main():
         "Denoised": clean[:, :, SHOWN, -1] / white,
         "Colour FA": 1.4 * fit.color_fa,
     }
-    picture = Image.new("RGB", (len(tiles) * SIDE, MARGIN + SIDE))
-    font = ImageFont.load_default(15)
-    for column, (title, values) in enumerate(tiles.items()):
-        tile = Image.fromarray(np.uint8(255 * np.clip(values, 0, 1)).swapaxes(0, 1))
-        picture.paste(tile.resize((SIDE, SIDE), Image.NEAREST), (column * SIDE, MARGIN))
-        middle = ((column + 0.5) * SIDE, MARGIN / 2)
-        ImageDraw.Draw(picture).text(middle, title, font=font, anchor="mm")
-    picture.save(Path(__file__).parents[2] / "docs" / "epi.png", optimize=True)
+    save_tiles("epi", {title: [values.swapaxes(0, 1)] for title, values in tiles.items()})
 
 
 if __name__ == "__main__":
