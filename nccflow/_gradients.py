@@ -76,6 +76,15 @@ def encoding_shapes(gtab: GradientTable) -> NDArray[np.float64]:
     return shapes
 
 
+def b0_remedy(gtab: GradientTable) -> str:
+    """Return what to do about a table without b=0, as the end of a message."""
+    lowest = gtab.bvals.min()
+    return (
+        f"the lowest b-value is {lowest:g}, so add a b=0 volume, or set b0_thres (--b0-thres) to "
+        f"{np.floor(lowest) + 1:g} if that value marks the reference images"
+    )
+
+
 def count_directions(bvecs: ArrayLike) -> int:
     """Count the distinct axes among (n, 3) vectors; opposites are one axis and zeros are none."""
     vectors = np.asarray(bvecs, float).reshape(-1, 3)

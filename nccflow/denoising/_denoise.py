@@ -15,11 +15,12 @@ from nccflow.denoising._plugin import Prior, denoise_plugin
 from nccflow.denoising._problem import Problem
 from nccflow.denoising._result import Denoised
 from nccflow.denoising._volumewise import denoise_tv
-from nccflow.ncc import NoiseModel, check_noise
+from nccflow.ncc import NoiseModel, check_noise, scales_of
 from nccflow.noise import (
     Series,
     as_series,
     check_phase,
+    equalised,
     estimate_noise,
     find_saturated,
     real_part,
@@ -127,16 +128,21 @@ def denoise_with_diagnostics(
     check_noise(noise, series.spatial_shape)
     sigma, n_coils = series.on_grid(noise.sigma), series.on_grid(noise.n_coils)
     is_complex = angles is not None or series.data.dtype.kind == "c"
+    selected, stored, offset = series.mask & series.measured, series, 0.0
+    if method != "gaussian" and not is_complex:
+        offset = rounding_offset(series, np.median(sigma[selected]))
+    # The priors know one level of noise, so volumes with another are scaled to it and back.
+    scales = scales_of(noise, series.data.shape[3])
+    if is_uneven := noise.volume_scales is not None:
+        series = equalised(series, scales, offset)
     sigma = _checked_sigma(series, sigma, n_coils, not is_complex and method != "gaussian")
-    selected = series.mask & series.measured
     if is_complex:
         real = real_part(series, angles, sigma, threads)
         series, method = as_series(real, gtab, series.mask, series.voxel_size), "gaussian"
 
     # A margin around the mask gives the voxels at its edge their neighbours.
     active = ndimage.binary_dilation(series.mask, iterations=2) & series.measured
-    offset = 0.0 if method == "gaussian" else rounding_offset(series, np.median(sigma[selected]))
-    problem = Problem(series, active, sigma, n_coils, method, offset)
+    problem = Problem(series, active, sigma, n_coils, method, 0.0 if is_uneven else offset)
     image = np.zeros(series.data.shape, np.float32)
     estimate, rank = image[..., : len(series.volumes)], None
     parameters: dict[str, Any]
@@ -149,8 +155,10 @@ def denoise_with_diagnostics(
         parameters, rank = denoise_lowrank(problem, estimate, weight, patch_size, threads)
         rank = (rank * selected).reshape(series.spatial_shape)
     map_items(lambda x: _finish(image[x], series, selected[x], x), range(len(image)), threads)
+    if is_uneven:
+        image *= scales.astype(np.float32)
     if not is_complex:
-        _keep_saturated(image, series)
+        _keep_saturated(image, stored)
     parameters |= {"Method": method, "PhaseRemoved": is_complex, "RoundingOffset": offset}
     return Denoised(image.reshape(shape), noise, rank, parameters, problem)
 
@@ -182,7 +190,7 @@ def _estimated_noise(
         np.reshape(value, series.spatial_shape) if np.ndim(value) else value
         for value in (found.sigma, found.n_coils)
     )
-    return NoiseModel(sigma, n_coils, details=found.details)
+    return NoiseModel(sigma, n_coils, details=found.details, volume_scales=found.volume_scales)
 
 
 def _checked_sigma(series: Series, sigma: NDArray, n_coils: NDArray, has_floor: bool) -> NDArray:

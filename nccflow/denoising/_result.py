@@ -10,7 +10,7 @@ from nccflow._gradients import shells
 from nccflow._parallel import map_items
 from nccflow._voxels import as_mask
 from nccflow.denoising._problem import Problem
-from nccflow.ncc import NoiseModel, ncc_mean
+from nccflow.ncc import NoiseModel, ncc_mean, scales_of
 
 if TYPE_CHECKING:
     from dipy.core.gradients import GradientTable
@@ -40,16 +40,17 @@ class Denoised:
         problem, series = self._problem, self._problem.series
         image: NDArray = self.image.reshape(series.data.shape)
         residual = np.zeros(image.shape, np.float32)
+        scales = scales_of(self.noise, image.shape[-1]).astype(np.float32)  # Not in `problem`.
 
         def fill(y: int) -> None:
             inside = series.mask[:, y] & series.measured[:, y]
-            mean: NDArray = image[:, y][inside][:, series.volumes]
+            mean: NDArray = (image[:, y][inside] / scales)[:, series.volumes]
             if problem.method != "gaussian":
                 sigma, n = (m[:, y][inside][:, None] for m in (problem.sigma, problem.n_coils))
                 mean = ncc_mean(mean, sigma, n) - problem.offset
             rows = np.zeros((len(mean), image.shape[-1]), np.float32)
             rows[:, series.volumes] = series.block(np.s_[:, y : y + 1])[:, 0][inside] - mean
-            residual[:, y][inside] = rows
+            residual[:, y][inside] = rows * scales
 
         map_items(fill, range(series.grid[1]), num_threads)
         return residual.reshape(self.image.shape)
@@ -62,9 +63,10 @@ class Denoised:
         """
         series = self._problem.series
         image: NDArray = self.image.reshape(series.data.shape)
+        scales = scales_of(self.noise, image.shape[-1])
         ratios = {
             b: image
-            @ np.isin(np.arange(image.shape[-1]), volumes).astype(np.float32)
+            @ (np.isin(np.arange(len(scales)), volumes) / scales).astype(np.float32)
             / (len(volumes) * self._problem.sigma)
             for b, volumes in shells(gtab).items()
         }

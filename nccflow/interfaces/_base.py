@@ -33,9 +33,9 @@ from numpy.typing import ArrayLike, NDArray
 
 import nccflow
 from nccflow._errors import DataWarning, InputError, warn
-from nccflow._names import INSPECTION, RUN_NAME, beside, stem_of
+from nccflow._names import INSPECTION, RUN_NAME, VOLUME_SCALES, beside, stem_of
 from nccflow._parallel import limit_libraries, resolve_threads
-from nccflow.interfaces._inspection import inspect, is_cleared, without_inspection
+from nccflow.interfaces._inspection import inspect, is_cleared, looks_denoised, without_inspection
 from nccflow.interfaces._traits import InputFile, as_trait, with_options
 from nccflow.io import (
     Grid,
@@ -44,6 +44,7 @@ from nccflow.io import (
     find_gradients,
     is_among,
     load_map,
+    open_image,
     open_series,
     read_blocks,
     read_sidecar,
@@ -52,6 +53,7 @@ from nccflow.io import (
     write_sidecar,
 )
 from nccflow.ncc import NoiseModel
+from nccflow.noise import as_series, estimate_scales, rounding_step
 from nccflow.rawdata import bart_pair
 from nccflow.steps import INSPECT, NOISE, READ
 
@@ -263,9 +265,28 @@ class Interface(SimpleInterface):
         n_coils = self._load_field("n_coils", series.grid)
         if n_coils is None and isinstance(self.inputs.sigma, str):
             n_coils = read_sidecar(self.inputs.sigma).get("MedianNCoils")
-        noise = NoiseModel(sigma, 1.0 if n_coils is None else n_coils)
+        n_coils = 1.0 if n_coils is None else n_coils
+        scales = self._load_scales(series, float(np.nanmedian(n_coils)))
+        noise = NoiseModel(sigma, n_coils, volume_scales=scales)
         self._metadata.update(summarise_noise(noise, series.mask))
         return noise
+
+    def _load_scales(self, series: Series, n_coils: float | None) -> ArrayLike | None:
+        """Return the factors on sigma for each volume, if the sigma map was estimated with some.
+
+        The map's header says that it was. They are measured again if its sidecar is lost, as
+        Nipype may arrange, or is of other volumes.
+        """
+        path = self._input("sigma")
+        if not isinstance(path, str) or VOLUME_SCALES not in open_image(path).description:
+            return None
+        scales = read_sidecar(path).get(VOLUME_SCALES)
+        if isinstance(scales, list) and len(scales) == series.data.shape[3]:
+            return scales
+        if not series.is_raw:
+            return None
+        values = as_series(series.data, series.gtab, None, series.grid.voxel_size)
+        return estimate_scales(values, n_coils, rounding_step(values))
 
     def _path(self, suffix: str) -> Path:
         """Return STEM_`suffix` in the working directory; the suffix has its extension."""
@@ -296,8 +317,11 @@ class Interface(SimpleInterface):
         """Save the image STEM_`suffix`, put it on the output `port`, and return its path.
 
         A series must say under "NoiseFloor" in `sidecar` whether its floor is "present",
-        "removed" or "altered".
+        "removed" or "altered". It counts as altered if another tool had denoised the input.
         """
+        if sidecar.get("NoiseFloor") == "removed" and looks_denoised({**self._metadata, **sidecar}):
+            sidecar = {**sidecar, "NoiseFloor": "altered"}
+        label = f"nccflow {VOLUME_SCALES}" if sidecar.get(VOLUME_SCALES) is not None else ""
         path = self._path(suffix + (".nii.gz" if self.inputs.compress else ".nii"))
         if port == "out_file" and self._input("out_file"):
             path = Path.cwd() / self.inputs.out_file
@@ -305,7 +329,7 @@ class Interface(SimpleInterface):
             self._claim(path, sidecar),
             _finite(np.asarray(data), suffix),
             grid,
-            description=describe_floor(sidecar["NoiseFloor"]) if "NoiseFloor" in sidecar else "",
+            description=describe_floor(sidecar["NoiseFloor"]) if "NoiseFloor" in sidecar else label,
             intent=intent,
             num_threads=self._num_threads,
         )
@@ -333,9 +357,10 @@ class Interface(SimpleInterface):
                 write_sidecar(path, {**self._metadata, **sidecar, **record})
 
 
-def summarise_noise(noise: NoiseModel, mask: NDArray[np.bool_] | None) -> dict[str, float]:
-    """Return the sidecar's entries for the typical sigma and N."""
-    return {
+def summarise_noise(noise: NoiseModel, mask: NDArray[np.bool_] | None) -> dict[str, Any]:
+    """Return the sidecar's entries for the typical sigma and N, and any scales of the volumes."""
+    scales = {} if noise.volume_scales is None else {VOLUME_SCALES: noise.volume_scales}
+    return scales | {
         key: float(np.median(np.asarray(value)[mask] if np.ndim(value) else value))
         for key, value in (("MedianSigma", noise.sigma), ("MedianNCoils", noise.n_coils))
     }

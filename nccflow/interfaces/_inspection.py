@@ -1,7 +1,7 @@
 """The inspection of a series that an interface has opened, and its record for the sidecars."""
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -63,6 +63,12 @@ def is_cleared(series: Series, *, fit: bool) -> bool:
     if record.get("Table") != _checksum(series):
         return False
     return not fit or all(finding["Action"] != "no fit" for finding in record["Findings"])
+
+
+def looks_denoised(sidecar: Mapping[str, Any]) -> bool:
+    """Return whether the series that was taken for raw had been denoised by another tool."""
+    findings = sidecar.get(INSPECTION, {}).get("Findings", [])
+    return any(finding["Kind"] == "denoised" for finding in findings)
 
 
 def _checksum(series: Series) -> str:

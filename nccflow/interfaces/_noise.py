@@ -1,19 +1,20 @@
 """Noise estimation and denoising."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from nipype.interfaces.base import File, OutputMultiObject, TraitedSpec, traits
 from numpy.typing import NDArray
 
-from nccflow._errors import InputError
+from nccflow._errors import InputError, warn
 from nccflow._names import DENOISED, N_COILS, RESIDUAL, SIGMA, map_suffix
-from nccflow.denoising import Denoised, denoise_with_diagnostics
+from nccflow.denoising import Denoised, denoise_traces, denoise_with_diagnostics
 from nccflow.interfaces._base import Interface, NoiseInputSpec, SeriesOutputSpec, summarise_noise
 from nccflow.interfaces._traits import InputFile, out_file_input, with_options
 from nccflow.io import Series, load_mask, load_on_grid, load_phase, open_image
 from nccflow.ncc import NoiseModel
-from nccflow.noise import estimate_noise
+from nccflow.noise import describe_scales, estimate_noise
 from nccflow.steps import DENOISE, NOISE
 
 
@@ -25,8 +26,9 @@ class _NoiseInterface(Interface):
     def _estimate(
         self, series: Series, phase: NDArray | None, scan: NDArray | None, method: str
     ) -> NoiseModel:
-        return estimate_noise(
-            series.data,
+        known = self._load_scales(series, None)
+        noise = estimate_noise(
+            series.data if known is None else series.data / np.asarray(known, np.float32),
             series.gtab,
             mask=series.mask,
             sigma=self._load_field("sigma", series.grid),
@@ -37,6 +39,15 @@ class _NoiseInterface(Interface):
             voxel_size=series.grid.voxel_size,
             num_threads=self._num_threads,
         )
+        if known is not None:
+            return replace(noise, volume_scales=np.asarray(known))
+        if noise.volume_scales is not None:
+            warn(
+                f"The noise is {describe_scales(noise.volume_scales, series.numbers)} (counted "
+                "from 0), as when shells or runs differ in averages, bandwidth or gain. Each "
+                "volume is given its own noise level."
+            )
+        return noise
 
 
 @with_options(*NOISE.options)
@@ -152,6 +163,8 @@ class NCCDenoise(_NoiseInterface):
             phase=phase,
             num_threads=self._num_threads,
         )
+        if series.gtab is not None and self.inputs.method != "gaussian":
+            denoise_traces(result, series.data, series.gtab, self._num_threads)
         self._metadata.update(
             Model={"Description": "Denoising under NCC noise", "Parameters": result.parameters},
             **summarise_noise(result.noise, roi),

@@ -12,14 +12,15 @@ from numpy.typing import NDArray
 from nccflow._choices import B0_THRESHOLD
 from nccflow._errors import NEGATIVE, InputError, warn
 from nccflow._gradients import subtable
-from nccflow._names import INSPECTION, RUN_NAME, SLICE_SIGNAL, PathLike, beside
+from nccflow._names import INSPECTION, RUN_NAME, SLICE_SIGNAL, VOLUME_SCALES, PathLike, beside
 from nccflow.io._gradients import convert_frame, find_gradients, read_gradients
 from nccflow.io._images import Grid, ImageFile, load_mask, load_on_grid, open_image
 from nccflow.io._sidecars import read_floor, read_sidecar
 
 _OWN_ENTRIES = {
     *("B0Threshold", "MedianNCoils", "MedianSigma", "Model", "NoiseFloor", "SNR"),
-    *("GeneratedBy", "Settings", "SidecarVersion", "Sources", "Warnings", SLICE_SIGNAL, RUN_NAME),
+    *("GeneratedBy", "Settings", "SidecarVersion", "Sources", "Warnings"),
+    *(RUN_NAME, SLICE_SIGNAL, VOLUME_SCALES),
 }
 
 

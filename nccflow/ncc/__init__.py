@@ -7,7 +7,7 @@ effective N, and the arguments broadcast against each other.
 from nccflow.ncc._bessel import bessel_ratio, ratio
 from nccflow.ncc._likelihood import log_density
 from nccflow.ncc._mm import Estimate, majorize_minimize, overwrite_with_target
-from nccflow.ncc._model import NoiseModel, check_noise, fill_nearest
+from nccflow.ncc._model import NoiseModel, check_noise, fill_nearest, scales_of
 from nccflow.ncc._moments import (
     invert_ncc_mean,
     ncc_mean,

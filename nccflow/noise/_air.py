@@ -3,7 +3,8 @@
 The fit uses the darkest volumes. The brightest show where there is signal: tissue, ghosts and
 wrap-around all fade with diffusion weighting, so their excess over the dark volumes predicts
 what is left of them there. That test is blind to the level of the noise. Where all volumes are
-alike, air is the darkest level, provided that it lines the edge of the image.
+alike, air is the darkest level, provided that it lines the edge of the image. A few volumes
+cannot show what repeats, so there air must also have the grain and the skew of noise.
 """
 
 from typing import NamedTuple
@@ -21,6 +22,11 @@ _LEAST_SAMPLES = 500
 _GHOST = 0.1  # The share of the dark volumes' power that may be signal.
 _EVEN = 0.02  # The spread of the noise's power across air that counts as one level.
 _LEAST_SHARE = 0.02  # Of the voxels. Less than this is a rim or a cavity, and not to be trusted.
+_FEW_VOLUMES = 4
+# Correlations of neighbours. Slices share no noise, but a scanner may filter within them.
+_SMOOTH, _SMOOTH_IN_PLANE = 0.3, 0.65
+_LEAST_SKEW = 0.75  # Of that of central chi noise. Even signal leaves almost none.
+_RICIAN = 1.3  # Up to this N, signal is too weak to tell by its skew, or to be missed.
 
 
 class Air(NamedTuple):
@@ -71,6 +77,8 @@ def fit_air(
         # Signal raises N, so where the bright volumes show some, only a Rayleigh fit clears it.
         clean = np.median(contrast[air] / level[air]) < 1.4
         plausible = n_coils is not None or fit.n_coils < (MAX_COILS / 2 if clean else 1.5)
+        if len(order) <= _FEW_VOLUMES and local.is_tissue(air, fit.n_coils):
+            return None
         if plausible and (has_object or close):
             return Air(fit, air, local.is_even(air))
     return None
@@ -119,6 +127,25 @@ class _Neighbourhoods:
         own, around = (field[air] / field[air].mean() - 1 for field in (self._power, self.level))
         products = own * around
         return bool(products.mean() < _EVEN**2 + 3 * products.std() / np.sqrt(len(products)))
+
+    def is_tissue(self, air: NDArray[np.bool_], n_coils: float) -> bool:
+        """Return whether the darkest volume is smoother, or less skewed, than noise would be."""
+        series = self.series
+        image = np.abs(series.data[..., series.volumes[self.volumes[0]]]) / np.float64(series.unit)
+        correlations = []
+        for axis in range(3):
+            values, inside = np.moveaxis(image, axis, 0), np.moveaxis(air, axis, 0)
+            pairs = inside[1:] & inside[:-1]
+            first, second = values[1:][pairs], values[:-1][pairs]
+            if len(first) >= _LEAST_SAMPLES // 5 and first.std() * second.std() > 0:
+                correlations.append(np.corrcoef(first, second)[0, 1])
+        if min(correlations, default=0) > (_SMOOTH if len(correlations) == 3 else _SMOOTH_IN_PLANE):
+            return True
+        scores = image[air] / np.sqrt(self.level[air])
+        scores = (scores - scores.mean()) / scores.std()
+        skew = np.mean(scores**3) + 2 * np.sqrt(6 / len(scores))  # Two standard errors more.
+        # Central chi noise has a skewness of about 1 / sqrt(4 N).
+        return bool(n_coils > _RICIAN and skew < _LEAST_SKEW / np.sqrt(4 * n_coils))
 
     def darkest(self, usable: NDArray[np.bool_]) -> NDArray[np.bool_]:
         """Return the voxels at the lowest level, or none if they do not line the image's edge."""

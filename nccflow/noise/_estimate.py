@@ -1,5 +1,6 @@
 """Choose among the sources of sigma and N, and say when the model does not hold."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from nccflow.noise._air import Air, fit_air, fit_noise_scan
 from nccflow.noise._chi import ChiFit
 from nccflow.noise._phase import check_phase, real_part
 from nccflow.noise._rounding import rounding_step
+from nccflow.noise._scales import equalised, estimate_scales
 from nccflow.noise._scan import noise_maps
 from nccflow.noise._series import Series, as_series
 from nccflow.noise._tissue import LEAST_VOLUMES, fit_tissue
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
     from dipy.core.gradients import GradientTable
 
 _POOR_FIT = 0.03  # A gap between cumulative distributions, beyond what chance adds.
+_COARSE_STEP = 0.05  # Of the darkest volume's values. The rounding of the data then matters.
 _SHORT_SERIES, _LEAKING_SNR = 10, 12.0  # No component of so few, so clear volumes is pure noise.
 
 
@@ -62,7 +65,8 @@ def estimate_noise(
     Returns
     -------
     NoiseModel
-        Its `details` hold the "Source" of each value and the "GoodnessOfFit".
+        Its `details` hold the "Source" of each value and the "GoodnessOfFit". If sigma is
+        estimated and differs between volumes, it has `volume_scales`, whose mean square is 1.
     """
     check_choice("method", method, ("auto", "air", "tissue"))
     series = as_series(data, gtab, mask, voxel_size)
@@ -83,7 +87,8 @@ def estimate_noise(
     if noise_scan is not None:
         found.use_scan(noise_scan, voxel_size)
     if found.sigma is None or found.n_coils is None:
-        step = rounding_step(series)
+        step = found.use_scales(0.0 if is_complex else rounding_step(series), is_complex)
+        series = found.series
         air = None if method == "tissue" else found.use_air(step, required=method == "air")
         if found.n_coils is None:
             found.set_coils(1.0, "assumed")
@@ -114,6 +119,7 @@ class _Findings:
         self.series, self.masked = series, masked
         self.sigma: Any = None
         self.n_coils: Any = None
+        self.scales: NDArray | None = None
         self.region = series.mask & series.measured
         self.details: dict[str, Any] = {"Source": {}, "GoodnessOfFit": None}
 
@@ -161,6 +167,36 @@ class _Findings:
             )
         self.set_sigma(values[0], "noise scan")
         self.set_coils(values[1], "noise scan")
+
+    def use_scales(self, step: float, is_complex: bool) -> float:
+        """Bring the volumes to one level of noise; return the step that their rounding then has."""
+        series = self.series
+        if series.negative and not is_complex:
+            return step
+        scales = estimate_scales(series, self._typical(self.n_coils), step)
+        if scales is None:
+            return step
+        used = scales[series.volumes]
+        if self.sigma is not None:
+            warn(
+                f"The noise is {used.max() / used.min():.2f} times as high in some volumes as in "
+                "others, but the given sigma or noise scan serves them all, so the floor "
+                "correction is approximate; leave it out to give each volume its own level."
+            )
+            return step
+        self.scales, self.series = scales, equalised(series, scales)
+        if step < _COARSE_STEP * series.unit * np.sqrt(series.powers.min()):
+            return 0.0
+        # Only volumes of one scale share a rounding, so the largest such group stands for all.
+        levels, counts = np.unique(used, return_counts=True)
+        kept = used == levels[counts.argmax()]
+        self.series = replace(
+            self.series,
+            volumes=series.volumes[kept],
+            powers=self.series.powers[kept],
+            bvals=None if series.bvals is None else series.bvals[kept],
+        )
+        return step / float(levels[counts.argmax()])
 
     def use_air(self, step: float, required: bool) -> Air | None:
         excluded = self.series.mask if self.masked else None
@@ -239,4 +275,4 @@ class _Findings:
     def model(self) -> NoiseModel:
         self.details["MedianSigma"] = self._typical(self.sigma)
         self.details["MedianNCoils"] = self._typical(self.n_coils)
-        return NoiseModel(self.sigma, self.n_coils, details=self.details)
+        return NoiseModel(self.sigma, self.n_coils, details=self.details, volume_scales=self.scales)

@@ -2,8 +2,11 @@
 
 The phase of each slice of each volume is that of a Gaussian average of each voxel's neighbours.
 Leaving the voxel itself out keeps its noise centred on zero. It also makes the sum of the real
-parts a cross-validation score, which picks the width of the average for each slice.
+parts a cross-validation score, which picks the width of the average for each slice. Each slice has
+a phase of its own, which tells the axis of the slices.
 """
+
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -15,6 +18,11 @@ from nccflow.noise._series import Series
 
 _WIDTHS = (0.7, 1.2, 2.0, 3.5)  # In voxels.
 _TRUE_PHASE = 3.5  # An imaginary part beyond this many sigma is signal that the average missed.
+_SAMPLE, _SAMPLED_VOLUMES = 20_000, 8
+_LIKE_MAGNITUDE = 0.9  # A correlation.
+_COHERENT = 0.9  # Of the phase's agreement along the third axis: less marks another as the slices'.
+# In values this far below sigma the true phase is almost random, so over a tenth turn out negative.
+_DARK, _LEAST_DARK, _LEAST_NEGATIVE = 0.7, 500, 0.02
 
 
 def check_phase(phase: ArrayLike, data: ArrayLike, series: Series) -> NDArray:
@@ -30,7 +38,20 @@ def check_phase(phase: ArrayLike, data: ArrayLike, series: Series) -> NDArray:
     largest = max(float(np.fmax.reduce(values, None)), -float(np.fmin.reduce(values, None)))
     if largest > 2 * np.pi + 0.01:
         raise InputError(f"The phase reaches {largest:.4g}; convert it to radians.")
-    return values.reshape(series.data.shape)
+    values = values.reshape(series.data.shape)
+    voxels = np.argwhere(series.measured)
+    at = tuple(voxels[:: len(voxels) * len(series.volumes) // _SAMPLE + 1].T)
+    angles, sizes = (np.nan_to_num(x[at][:, series.volumes]).ravel() for x in (values, series.data))
+    if not np.ptp(angles):
+        raise InputError(
+            "The phase image is blank; give the phase that belongs to this series, or none."
+        )
+    if np.ptp(sizes) and abs(np.corrcoef(angles, sizes)[0, 1]) > _LIKE_MAGNITUDE:
+        raise InputError(
+            "The image given as the phase is a magnitude image; give the phase that belongs to "
+            "this series, or none."
+        )
+    return values
 
 
 def real_part(
@@ -39,24 +60,52 @@ def real_part(
     """Return the series without its phase. Volumes that are not used become magnitudes."""
     real: NDArray[np.float32] = np.empty(series.data.shape, np.float32, order="F")
 
-    def convert(volume: int) -> None:
-        image = series.data[..., volume]
-        if volume not in series.volumes:
-            real[..., volume] = np.abs(image)
-            return
-        image = np.where(series.measured, image, 0) / np.float32(series.unit)
+    def values_of(volume: int) -> NDArray[np.complex64]:
+        image = np.where(series.measured, series.data[..., volume], 0) / np.float32(series.unit)
         if phase is not None:
             image = image * np.exp(1j * np.nan_to_num(phase[..., volume]).astype(np.float32))
-        turned = _remove_phase(image.astype(np.complex64))
-        values = turned.real
-        if sigma is not None:
-            missed = np.abs(turned.imag) > _TRUE_PHASE * sigma / series.unit
-            missed |= turned.real < -_TRUE_PHASE * sigma / series.unit
-            values = np.where(missed, np.abs(turned), values)
-        real[..., volume] = values * series.unit
+        return np.asarray(image, np.complex64)
 
-    map_items(convert, range(real.shape[-1]), num_threads)
+    sampled = series.volumes[:: len(series.volumes) // _SAMPLED_VOLUMES + 1]
+    axis = _slice_axis(map(values_of, sampled))
+
+    def convert(volume: int) -> tuple[int, int]:
+        """Return the number of dark values, and how many of them are negative."""
+        if volume not in series.volumes:
+            real[..., volume] = np.abs(series.data[..., volume])
+            return 0, 0
+        turned = np.moveaxis(_remove_phase(np.moveaxis(values_of(volume), axis, 2)), 2, axis)
+        values, dark = turned.real, np.zeros(0)
+        if sigma is not None:
+            level, size = sigma / series.unit, np.abs(turned)
+            is_dark = (size > 0) & (size < _DARK * level)
+            # A scanner may blank the phase of the background.
+            dark = values[is_dark if phase is None else is_dark & (phase[..., volume] != 0)]
+            missed = (np.abs(turned.imag) > _TRUE_PHASE * level) | (values < -_TRUE_PHASE * level)
+            values = np.where(missed, size, values)
+        real[..., volume] = values * series.unit
+        return len(dark), int(np.sum(dark < 0))
+
+    dark, negative = np.sum(map_items(convert, range(real.shape[-1]), num_threads), axis=0)
+    if dark >= _LEAST_DARK and negative < _LEAST_NEGATIVE * dark:
+        raise InputError(
+            "The phase is smooth even where the image holds only noise, so it was filtered or is "
+            "no phase, and cannot remove the noise floor; give the magnitude alone."
+        )
     return real
+
+
+def _slice_axis(images: Iterable[NDArray]) -> int:
+    """Return the axis along which neighbours clearly agree least in phase, or else the third."""
+    agreement, total = np.zeros((2, 3))
+    for image in images:
+        for axis in range(3):
+            along = np.moveaxis(image, axis, 0)
+            products = along[1:] * along[:-1].conj()
+            agreement[axis] += abs(products.sum())
+            total[axis] += np.abs(products).sum()
+    shares = agreement / np.maximum(total, np.finfo(float).tiny)
+    return int(shares.argmin()) if shares.min() < _COHERENT * shares[2] else 2
 
 
 def _remove_phase(image: NDArray) -> NDArray:

@@ -1,14 +1,14 @@
 """An image or series as the estimators and denoisers see it: 4-D, with its usable voxels."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from nccflow._errors import InputError
-from nccflow._gradients import usable_volumes
-from nccflow._voxels import as_mask
+from nccflow._gradients import check_table, usable_volumes
+from nccflow._voxels import as_mask, as_voxel_size
 
 if TYPE_CHECKING:
     from dipy.core.gradients import GradientTable
@@ -94,7 +94,7 @@ def as_series(
 
     usable = np.ones(array.shape[3], bool) if gtab is None else _usable(gtab, array.shape[3])
     selected = as_mask(mask, spatial).reshape(grid)
-    sizes = _voxel_size(voxel_size, len(spatial))
+    sizes = as_voxel_size(voxel_size, len(spatial))
     volumes, measured, peak, powers, negative = _survey(array, usable)
     if not (measured & selected).any():
         where = "" if mask is None else " inside the mask"
@@ -105,28 +105,11 @@ def as_series(
     return Series(array, spatial, volumes, measured, selected, sizes, bvals, peak, powers, negative)
 
 
-def _usable(gtab: Any, n_volumes: int) -> NDArray[np.bool_]:
-    if not hasattr(gtab, "bvals"):
-        raise InputError(
-            f"gtab must be a DIPY GradientTable, not {type(gtab).__name__}; use read_gradients."
-        )
-    if len(gtab.bvals) != n_volumes:
-        raise InputError(
-            f"The gradient table has {len(gtab.bvals)} entries but the data has {n_volumes} "
-            "volumes; give the table of this series."
-        )
-    return np.asarray(usable_volumes(gtab))
-
-
-def _voxel_size(voxel_size: ArrayLike | None, n_axes: int) -> tuple[float, ...]:
-    sizes = np.ones(3) if voxel_size is None else np.ravel(voxel_size).astype(float)
-    used = sizes[:n_axes]
-    if len(used) < n_axes or not np.all(np.isfinite(used) & (used > 0)):
-        raise InputError(
-            f"voxel_size must hold a positive length for each of the {n_axes} spatial axes, "
-            f"not {voxel_size!r}."
-        )
-    return (*map(float, used), 1.0, 1.0, 1.0)[:3]
+def _usable(gtab: "GradientTable", n_volumes: int) -> NDArray[np.bool_]:
+    """Leave out the trace images, unless the series holds nothing else."""
+    check_table(gtab, n_volumes)
+    usable = usable_volumes(gtab)
+    return usable if usable.any() else ~usable
 
 
 def _survey(array: NDArray, usable: NDArray) -> tuple[NDArray, NDArray, float, NDArray, bool]:

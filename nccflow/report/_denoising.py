@@ -3,7 +3,7 @@
 import numpy as np
 
 from nccflow._gradients import shells
-from nccflow._names import DENOISED, MASK, RESIDUAL, SIGMA
+from nccflow._names import DENOISED, MASK, RESIDUAL, SIGMA, VOLUME_SCALES
 from nccflow.io import Results, read_volume
 from nccflow.report._page import Section, render
 from nccflow.report._slices import Mosaic, Scale, View, scale_of
@@ -20,11 +20,11 @@ def section(results: Results) -> Section | None:
     view = View(series.grid, results.mask(MASK))
     groups = {} if series.gtab is None else shells(series.gtab)
     chosen: list[tuple[int | None, int]] = [(b, int(groups[b][0])) for b in groups] or [(None, 0)]
-    rows = []
+    scales, rows = results.sidecars[RESIDUAL].get(VOLUME_SCALES), []
     for place in np.unique(np.linspace(0, len(chosen) - 1, _MOST_ROWS).round().astype(int)):
         b, index = chosen[place]
         raw = read_volume(series.image.path, index)
-        residual = results.volume(RESIDUAL, index) / sigma
+        residual = results.volume(RESIDUAL, index) / sigma / (scales[index] if scales else 1)
         scale = scale_of(raw[view.mask], "signal")
         tiles = [
             view.tile(raw, scale, view.middle).named("Before"),

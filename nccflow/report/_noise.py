@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nccflow._names import MASK, SIGMA
+from nccflow._names import MASK, SIGMA, VOLUME_SCALES
 from nccflow._words import number
 from nccflow.io import Results
 from nccflow.report._charts import noise_chart
@@ -20,6 +20,7 @@ def section(results: Results) -> Section | None:
         "noise.html",
         sigma=typical,
         spread=(low, high),
+        scales=found.get(VOLUME_SCALES),
         source=found["Source"],
         fit=found["GoodnessOfFit"],
         chart=noise_chart(found["AirHistogram"]) if found.get("AirHistogram") else None,

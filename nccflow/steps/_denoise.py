@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from nccflow._choices import PRIORS
-from nccflow._names import DENOISED, RESIDUAL, SIGMA
+from nccflow._names import DENOISED, RESIDUAL, SIGMA, VOLUME_SCALES
 from nccflow.steps._step import Count, Measure, Memory, Number, Option, Results, Step, Task
 
 
@@ -60,7 +60,8 @@ def _snr(place: int, results: Results, mask: Any) -> float | None:
 def _residual_rms(results: Results, mask: Any) -> float:
     sigma = results.volume(SIGMA).T[mask.T]
     powers = [((x[mask.T] / sigma) ** 2).mean() for x in results.vectors(RESIDUAL).T]
-    return math.sqrt(math.fsum(powers) / len(powers))
+    scales = results.sidecars[RESIDUAL].get(VOLUME_SCALES, [1] * len(powers))
+    return math.sqrt(math.fsum(p / s**2 for p, s in zip(powers, scales, strict=True)) / len(powers))
 
 
 DENOISE = Step(

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from nccflow._choices import MIN_COILS
-from nccflow._names import MASK, N_COILS, SIGMA
+from nccflow._names import MASK, N_COILS, SIGMA, VOLUME_SCALES
 from nccflow._words import number
 from nccflow.steps._step import Measure, Memory, Number, Option, Results, Step, Task
 
@@ -28,6 +28,11 @@ def _describe(results: Results) -> Iterator[str]:
             f"The noise standard deviation (median {number(sigma)} in the mask) "
             f"{_SOURCES[found['Source']['Sigma']]}."
         )
+        if scales := found.get(VOLUME_SCALES):
+            yield (
+                f"It differed between volumes by a factor of {max(scales) / min(scales):.2f}, "
+                "and each volume was given its own level."
+            )
 
 
 NOISE = Step(

@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
 from nccflow._errors import InputError, warn
-from nccflow._gradients import count_directions, shells, usable_volumes
+from nccflow._gradients import b0_remedy, count_directions, shells, usable_volumes
 from nccflow._parallel import map_chunks, serial_blas
 from nccflow._voxels import Voxels
 from nccflow.models.csd._response import Response, zonal_matrix
 from nccflow.models.sh import DEFAULT_ORDER, check_order, check_volumes, weighted_shells
 from nccflow.models.tensor import TensorModel
-from nccflow.ncc import Estimate, NoiseModel, check_noise, majorize_minimize
+from nccflow.ncc import Estimate, NoiseModel, check_noise, majorize_minimize, scales_of
 
 _MOST_VOXELS = 500  # Of one tissue.
 _RIM = 3  # Voxels at the edge of a mask, where motion and fat pass for anisotropy.
@@ -61,7 +61,7 @@ def estimate_response(
     voxels = Voxels(data, mask)
     check_volumes(voxels, gtab)
     if not gtab.b0s_mask.any():
-        raise InputError("A response needs a b=0 volume, and the series has none.")
+        raise InputError(f"A response needs a b=0 volume; {b0_remedy(gtab)}.")
     if noise is not None:
         check_noise(noise, voxels.shape)
 
@@ -139,11 +139,11 @@ def _anisotropic(fa: NDArray, threshold: float) -> NDArray[np.intp]:
     enough = int(np.clip(len(fa) // 200, 1, 100))
     if np.count_nonzero(fa >= threshold) < enough:
         reached = np.partition(fa, -enough)[-enough]
-        if reached < min(_LOWEST_FA, threshold):
+        if reached < (lowest := min(_LOWEST_FA, threshold)):
             raise InputError(
-                f"Only {np.count_nonzero(fa >= _LOWEST_FA)} of {len(fa)} voxels have an FA above "
-                f"{_LOWEST_FA}, too few for a fibre response; give a mask with white matter, or "
-                "a response from another scan."
+                f"Only {np.count_nonzero(fa >= lowest)} of {len(fa)} voxels have an FA above "
+                f"{lowest:g}, too few for a fibre response; give a mask with white matter, "
+                "a lower fa_threshold (--fa-threshold), or a response from another scan."
             )
         warn(
             f"Only {np.count_nonzero(fa >= threshold)} voxels have an FA above {threshold:g}; "
@@ -207,7 +207,9 @@ def _fit_tissue(
     brightness = np.sqrt(np.square(y[:, usable_volumes(gtab)]).mean(axis=1))
     if noise is not None:
         sigma, n_coils = (voxels.values(values)[rows] for values in (noise.sigma, noise.n_coils))
-        brightness = np.sqrt(np.maximum(brightness**2 - 2 * n_coils * sigma**2, brightness**2 / 4))
+        scales = scales_of(noise, voxels.n_volumes)
+        floor = 2 * n_coils * sigma**2 * np.mean(scales[usable_volumes(gtab)] ** 2)
+        brightness = np.sqrt(np.maximum(brightness**2 - floor, brightness**2 / 4))
     brightness /= brightness.mean()
     found = shells(gtab)
     table = np.zeros((len(found), order // 2 + 1))
@@ -216,7 +218,7 @@ def _fit_tissue(
         basis = (brightness[:, None, None] * basis).reshape(-1, basis.shape[2])
         measured = y[:, volumes].ravel()
         if noise is not None:
-            repeated = (np.repeat(values, len(volumes)) for values in (sigma, n_coils))
+            repeated = np.outer(sigma, scales[volumes]).ravel(), np.repeat(n_coils, len(volumes))
             measured = _floor_free(basis, np.maximum(measured, 0), *repeated)
         row[: basis.shape[1]] = np.linalg.lstsq(basis, measured, rcond=1e-3)[0]
     return table

@@ -23,7 +23,7 @@ from nccflow.models.sh import (
     supported_order,
     weighted_shells,
 )
-from nccflow.ncc import NoiseModel, check_noise, overwrite_with_target
+from nccflow.ncc import NoiseModel, check_noise, overwrite_with_target, scales_of
 
 
 def fit_csd(
@@ -89,7 +89,9 @@ def fit_csd(
     y = y[usable]
     if noise is not None:
         sigma, n_coils = (voxels.values(values)[usable] for values in (noise.sigma, noise.n_coils))
-        y = _without_floor(np.maximum(y, 0), table, NoiseModel(sigma, n_coils), num_threads)
+        scales = scales_of(noise, voxels.n_volumes)[volumes]
+        noise = NoiseModel(sigma, n_coils, volume_scales=scales)
+        y = _without_floor(np.maximum(y, 0), table, noise, num_threads)
     with serial_blas(), warnings.catch_warnings():
         # DIPY warns of its basis, of an order above the directions', and of each slow voxel.
         warnings.simplefilter("ignore")
@@ -165,10 +167,12 @@ def _without_floor(
         signal[:, np.union1d(np.flatnonzero(gtab.b0s_mask), volumes)] = model.fit(
             y, noise=noise
         ).predict()
+    scales = scales_of(noise, y.shape[1])
+    signal /= scales
     overwrite_with_target(
-        signal, np.ascontiguousarray(y), np.array(noise.sigma), np.array(noise.n_coils)
+        signal, np.ascontiguousarray(y / scales), np.array(noise.sigma), np.array(noise.n_coils)
     )
-    return signal
+    return signal * scales
 
 
 def _deconvolve(y: NDArray, gtab: GradientTable, response: Response, order: int) -> NDArray:

@@ -17,9 +17,9 @@ from nccflow._voxels import Voxels
 from nccflow.models.sh._basis import check_order, n_coefficients, orders, sh_matrix, supported_order
 from nccflow.models.sh._fit import SphHarmFit
 from nccflow.models.sh._shells import check_volumes, select_shell, subtable
-from nccflow.models.sh._solver import find_modes, solve_nonnegative
+from nccflow.models.sh._solver import Modes, find_modes, solve_nonnegative
 from nccflow.models.sh._weight import choose_weight, information_share
-from nccflow.ncc import Estimate, NoiseModel, check_noise, majorize_minimize
+from nccflow.ncc import Estimate, NoiseModel, check_noise, majorize_minimize, scales_of
 
 FIT_METHODS = ("auto", "ML", "gaussian", "squared")
 PENALTIES = ("laplace-beltrami", "identity")
@@ -96,9 +96,8 @@ class SphHarmModel(shm.SphHarmModel):
         self.smooth, self.fit_method, self.penalty = smooth, fit_method, penalty
         self.nonnegative, self.num_threads = nonnegative, num_threads
         order = orders(self.sh_order_max)
-        operator = np.ones(len(order)) if penalty == "identity" else order * (order + 1.0)
-        with serial_blas():
-            self._modes = find_modes(sh_matrix(self.sh_order_max, directions), operator)
+        self._operator = np.ones(len(order)) if penalty == "identity" else order * (order + 1.0)
+        self._basis = sh_matrix(self.sh_order_max, directions)
 
     @property
     def fitted_gtab(self) -> GradientTable:
@@ -125,9 +124,10 @@ class SphHarmModel(shm.SphHarmModel):
         reader = _ShellReader(voxels, self, None if method == "gaussian" else noise)
         num_threads = self.num_threads if num_threads is None else num_threads
         with serial_blas():
-            smooth = self._choose_weight(reader, method) if self.smooth is None else self.smooth
-            hat = self._modes.hat(smooth)
-            analysis = self._modes.patterns @ self._modes.coefficients
+            modes = find_modes(self._basis / reader.scales[:, None], self._operator)
+            smooth = _choose_weight(modes, reader, method) if self.smooth is None else self.smooth
+            hat = modes.hat(smooth)
+            analysis = modes.patterns @ modes.coefficients
         # Each block goes straight to its place in an image in C order, which DIPY prefers.
         places = voxels.values(np.arange(voxels.mask.size).reshape(voxels.shape)).astype(np.intp)
         coefficients = np.zeros((voxels.mask.size, analysis.shape[1]))
@@ -179,27 +179,35 @@ class SphHarmModel(shm.SphHarmModel):
             )
         return method
 
-    def _choose_weight(self, reader: "_ShellReader", method: str) -> float:
-        sample = reader.sample()
-        y, _, usable = reader.read(sample)
-        y, sample = y[usable], sample[usable]
-        if method == "gaussian":
-            return choose_weight(self._modes, y)
-        sigma, n_coils = reader.noise(sample)
-        if method == "squared":
-            return choose_weight(self._modes, _without_floor(y**2, sigma, n_coils))
-        return choose_weight(self._modes, y, information_share(y, sigma[:, 0], n_coils[:, 0]))
+
+def _choose_weight(modes: Modes, reader: "_ShellReader", method: str) -> float:
+    sample = reader.sample()
+    y, _, usable = reader.read(sample)
+    y, sample = y[usable], sample[usable]
+    if method == "gaussian":
+        return choose_weight(modes, y)
+    sigma, n_coils = reader.noise(sample)
+    if method == "squared":
+        return choose_weight(modes, _without_floor(y**2, sigma, n_coils))
+    return choose_weight(modes, y, information_share(y, sigma[:, 0], n_coils[:, 0]))
 
 
 class _ShellReader:
-    """Blocks of one shell's measurements, with their S0 and their noise."""
+    """Blocks of one shell's measurements, with their S0 and their noise.
+
+    The measurements are divided by `scales`, which gives them all one level of noise.
+    """
 
     def __init__(self, voxels: Voxels, model: SphHarmModel, noise: NoiseModel | None) -> None:
         self.voxels, self.saw_negatives = voxels, False
         self._volumes, self._b0 = model.volumes, np.flatnonzero(model.gtab.b0s_mask)
         self._noise: tuple[NDArray, ...] = ()
+        scales = scales_of(noise, voxels.n_volumes)
+        level = np.sqrt(np.mean(scales[self._volumes] ** 2))
+        self.scales = scales[self._volumes] / level
+        self._b0_level = np.sqrt(np.sum(scales[self._b0] ** 2) / max(len(self._b0), 1)) / level
         if noise is not None:
-            sigma = np.maximum(voxels.values(noise.sigma), _LEAST_SIGMA)
+            sigma = np.maximum(level * voxels.values(noise.sigma), _LEAST_SIGMA)
             self._noise = sigma, voxels.values(noise.n_coils)
 
     def sample(self) -> NDArray[np.intp]:
@@ -228,7 +236,9 @@ class _ShellReader:
         if y.min() < 0:
             self.saw_negatives = True
             np.maximum(y, 0, out=y)
-        return y, _without_floor(power, *self.noise(chunk))[:, 0], usable
+        y /= self.scales
+        sigma, n_coils = self.noise(chunk)
+        return y, _without_floor(power, self._b0_level * sigma, n_coils)[:, 0], usable
 
 
 def _without_floor(power: NDArray, sigma: NDArray, n_coils: NDArray) -> NDArray[np.float64]:

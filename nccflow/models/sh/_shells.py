@@ -5,9 +5,11 @@ from dipy.core.gradients import GradientTable, gradient_table
 from numpy.typing import NDArray
 
 from nccflow._errors import InputError, warn
-from nccflow._gradients import shells
+from nccflow._gradients import encoding_shapes, shells
 from nccflow._voxels import Voxels
 from nccflow.models.sh._basis import supported_order
+
+_LINEAR = 0.9  # The least b-delta of linear encoding, which the imaging gradients lower a little.
 
 
 def check_volumes(voxels: Voxels, gtab: GradientTable) -> None:
@@ -28,6 +30,11 @@ def weighted_shells(gtab: GradientTable) -> dict[int, NDArray[np.intp]]:
     found = {b: volumes for b, volumes in shells(gtab).items() if b}
     if not found:
         raise InputError("The series has no diffusion-weighted volume; check its b-values.")
+    if any(np.any(encoding_shapes(gtab)[volumes] < _LINEAR) for volumes in found.values()):
+        raise InputError(
+            "The gradient table has planar or spherical b-tensors, but harmonics and deconvolution "
+            "assume linear encoding; give only the b=0 and the linearly encoded volumes."
+        )
     return found
 
 

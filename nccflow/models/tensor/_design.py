@@ -34,6 +34,8 @@ class Design(NamedTuple):
     """The largest b-value, in s/mm²."""
     lowest_b: float
     """The least weighting above b=0."""
+    scales: NDArray[np.float64]
+    """(volumes,): the factor on sigma, for the likelihood fits."""
 
 
 def select_shells(
@@ -68,7 +70,7 @@ def make_design(gtab: GradientTable, shells: dict[int, NDArray], max_diffusivity
     if len(shells) < 2:
         raise InputError(
             "One shell without a b=0 volume cannot tell S0 from diffusivity; "
-            "add a b=0 volume or a second shell, or raise the b=0 threshold."
+            f"{_gradients.b0_remedy(gtab)}."
         )
     unit = float(gtab.bvals[volumes].max())
     matrix = design_matrix(gtab)[volumes] / unit
@@ -84,7 +86,9 @@ def make_design(gtab: GradientTable, shells: dict[int, NDArray], max_diffusivity
     columns, wall = with_products(matrix), with_products(wall / (unit * max_diffusivity))
     lowest_b = float(gtab.bvals[volumes][~is_b0].min()) / unit
     inverse = np.ascontiguousarray(np.linalg.pinv(matrix))
-    return Design(volumes, matrix, columns, wall, inverse, is_b0, unit, lowest_b)
+    return Design(
+        volumes, matrix, columns, wall, inverse, is_b0, unit, lowest_b, np.ones(len(volumes))
+    )
 
 
 def _nearest_shell(b: float, labels: list[int]) -> int:

@@ -96,9 +96,14 @@ def _run_mm(
     """
     stiffness = (sigma / _WALL_WIDTH) ** 2
     first = np.empty_like(signal)
-    _first_target(signal, sigma, n_coils, first)
+    _first_target(signal, sigma, design.scales, n_coils, first)
     plain = Problem(
-        design.columns, first, wall=design.wall, stiffness=stiffness, full_hessian=full_hessian
+        design.columns,
+        first,
+        wall=design.wall,
+        stiffness=stiffness,
+        full_hessian=full_hessian,
+        weights=design.scales**-2,
     )
     gamma, prior = _start(design, first), None
     if penalised:
@@ -118,7 +123,8 @@ def _run_mm(
         return Estimate(model, solution.gamma, penalty)
 
     start = solve(first, gamma, np.arange(len(signal)))
-    return majorize_minimize(signal, sigma[:, None], n_coils[:, None], solve, start)
+    levels = sigma[:, None] * (1 if np.all(design.scales == 1) else design.scales)
+    return majorize_minimize(signal, levels, n_coils[:, None], solve, start)
 
 
 def _positive_with_same_trace(system: NDArray) -> NDArray:
@@ -187,11 +193,13 @@ def _log_fit(
 
 
 @kernel
-def _first_target(signal: NDArray, sigma: NDArray, n_coils: NDArray, target: NDArray) -> None:
+def _first_target(
+    signal: NDArray, sigma: NDArray, scales: NDArray, n_coils: NDArray, target: NDArray
+) -> None:
     for v in range(len(signal)):
-        floor = (2.0 * n_coils[v] - 1.0) * sigma[v] ** 2
+        power = (2.0 * n_coils[v] - 1.0) * sigma[v] ** 2
         for j in range(signal.shape[1]):
-            square = signal[v, j] ** 2
+            square, floor = signal[v, j] ** 2, power * scales[j] ** 2
             least = 0.04 * square
             target[v, j] = np.sqrt(square - floor if square - floor > least else least)
 

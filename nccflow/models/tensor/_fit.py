@@ -38,17 +38,24 @@ class TensorFit(dti.TensorFit):
     __module__ = "nccflow.models"
 
     def __init__(
-        self, model: TensorModel, model_params: NDArray, records: NDArray, has_noise: bool
+        self,
+        model: TensorModel,
+        model_params: NDArray,
+        records: NDArray,
+        has_noise: bool,
+        *,
+        scales: ArrayLike = 1.0,
     ) -> None:
         super().__init__(model, model_params, model_S0=records["s0"])
         self._records = records
         self._has_noise = has_noise
+        self._scales = scales
 
     def __getitem__(self, index: Any) -> TensorFit:
         records = np.asarray(self._records[index])
         index = index if isinstance(index, tuple) else (index,)
         params = self.model_params[(*index, slice(None))]
-        return TensorFit(self.model, params, records, self._has_noise)
+        return TensorFit(self.model, params, records, self._has_noise, scales=self._scales)
 
     @cached_property
     def fa(self) -> NDArray[np.float64]:
@@ -161,7 +168,7 @@ class TensorFit(dti.TensorFit):
 
         def work(rows: slice) -> None:
             values[rows] = propagate(
-                design.matrix, systems[rows], snr[rows], n_coils[rows], weighted
+                design.matrix, systems[rows], snr[rows], n_coils[rows], weighted, self._scales
             )
 
         map_chunks(work, len(records), 2048, self.model.num_threads)

@@ -11,12 +11,12 @@ from nccflow._choices import TENSOR_METHODS
 from nccflow._errors import InputError, check_choice, warn
 from nccflow._parallel import map_chunks, resolve_threads
 from nccflow._voxels import Voxels
-from nccflow.models.tensor._design import make_design, select_shells
+from nccflow.models.tensor._design import Design, make_design, select_shells
 from nccflow.models.tensor._estimators import LIKELIHOOD_FITS, least_squares, predict
 from nccflow.models.tensor._fit import RECORD, TensorFit
 from nccflow.models.tensor._newton import Solution
 from nccflow.models.tensor._quality import TensorFlag, screen, sum_ncc_residuals
-from nccflow.ncc import NoiseModel, check_noise, xi_tables
+from nccflow.ncc import NoiseModel, check_noise, scales_of, xi_tables
 
 FIT_METHODS = tuple(TENSOR_METHODS)
 DIPY_NAMES = {"OLS": "LLS", "WLS": "WLLS", "NLLS": "NLS"}
@@ -146,6 +146,7 @@ class TensorModel(dti.TensorModel):
                 f"The {self.fit_method} fit needs the noise level; pass "
                 "noise=estimate_noise(data, gtab), or fit denoised data with CNLS."
             )
+        design = self._design._replace(scales=scales_of(noise, voxels.n_volumes)[self.volumes])
         # Each thread writes straight into the images, which are as yet one row for every voxel.
         grid = Voxels(data)
         places = np.flatnonzero(grid.values(voxels.mask))
@@ -161,7 +162,7 @@ class TensorModel(dti.TensorModel):
             if noise is not None:
                 out["sigma"], out["n_coils"] = sigma[chunk], n_coils[chunk]
             with np.errstate(over="ignore", invalid="ignore"):  # A fit that diverges is flagged.
-                rows, system = self._fit_block(signal, noise is not None, out)
+                rows, system = self._fit_block(design, signal, noise is not None, out)
             params[places[chunk][rows]], records[places[chunk]] = system, out
             return negative
 
@@ -173,16 +174,18 @@ class TensorModel(dti.TensorModel):
                 f"non-central chi; the {self.fit_method} fit takes them as zero, and CNLS may "
                 "suit it better."
             )
-        return TensorFit(self, grid.unmask(params), grid.unmask(records), noise is not None)
+        # Least squares weights all volumes alike, so its errors are those of their mean variance.
+        scales = design.scales if likelihood else np.sqrt(np.mean(design.scales**2))
+        images = grid.unmask(params), grid.unmask(records)
+        return TensorFit(self, *images, noise is not None, scales=scales)
 
     def _fit_block(
-        self, signal: NDArray, has_noise: bool, out: NDArray
+        self, design: Design, signal: NDArray, has_noise: bool, out: NDArray
     ) -> tuple[slice | NDArray, NDArray]:
         """Fill the records `out`; return the rows that could be fitted, and their eigensystems.
 
         `signal` is overwritten.
         """
-        design = self._design
         peaks, flags = np.empty(len(signal)), np.empty(len(signal), np.uint8)
         screen(signal, np.flatnonzero(design.is_b0), peaks, flags)
         out["flags"] = flags
@@ -203,7 +206,7 @@ class TensorModel(dti.TensorModel):
         freedom = max(len(self.volumes) - 7, 1)
         squares, chi_square = np.zeros((2, len(signal)))
         if has_noise:
-            noise = sigma, n_coils, xi_tables(), likelihood
+            noise = sigma, design.scales, n_coils, xi_tables(), likelihood
             sum_ncc_residuals(predict(design, gamma)[0], signal, *noise, squares, chi_square)
             # The likelihood is flat below a signal of N**(1/4) sigma, which has about this mean.
             lost = sigma * np.sqrt(np.sqrt(n_coils) + (0 if likelihood else 2 * n_coils - 0.6))

@@ -54,6 +54,8 @@ class Problem(NamedTuple):
     """(voxels,): k."""
     full_hessian: bool = True
     """False leaves the residuals out of the Hessian, as Levenberg-Marquardt does (Eq. 32)."""
+    weights: NDArray[np.float64] = np.empty(0)
+    """(measurements,): w for a nonlinear fit; by default 1."""
     prior: NDArray[np.float64] = np.empty((0, N_PARAMETERS + 1))
     """(voxels, 8): the tilt u and then the ridge r; by default there is no prior."""
 
@@ -112,6 +114,7 @@ def _evaluate(
     wall: NDArray,
     stiffness: NDArray,
     full_hessian: bool,
+    weights: NDArray,
     rows: NDArray,
     gamma: NDArray,
     tiles: NDArray,
@@ -154,12 +157,13 @@ def _evaluate(
                         slope[v] = -curvature[v] * residual
                         cost[v] -= half * slope[v] * residual
                 else:
+                    weight = weights[j] if len(weights) else 1.0
                     for v in range(LANES):
                         signal = exp(project(row, point, v))
                         residual = slope[v] - signal
-                        slope[v] = -signal * residual
-                        curvature[v] = signal * (signal - share * residual)
-                        cost[v] += half * residual * residual
+                        slope[v] = -weight * signal * residual
+                        curvature[v] = weight * signal * (signal - share * residual)
+                        cost[v] += half * weight * residual * residual
             for part in range(len(sums) if touched else 0):
                 a, b = seven(matrix, first, 7 * part), seven(matrix, first + 1, 7 * part)
                 c, d = seven(matrix, first + 2, 7 * part), seven(matrix, first + 3, 7 * part)

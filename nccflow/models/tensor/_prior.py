@@ -65,7 +65,8 @@ class Prior(NamedTuple):
 def make_prior(design: Design, gamma: NDArray, sigma: NDArray, n_coils: NDArray) -> Prior:
     """Return the prior of voxels whose first estimate is `gamma`."""
     prior = Prior(np.empty(gamma.shape), np.empty(len(gamma)))
-    _make_prior(design.columns[: len(design.volumes)], gamma, np.log(sigma), n_coils, *prior)
+    columns = design.columns[: len(design.volumes)]
+    _make_prior(columns, gamma, np.log(sigma), np.log(design.scales), n_coils, *prior)
     return prior
 
 
@@ -134,6 +135,7 @@ def _make_prior(
     columns: NDArray,
     gamma: NDArray,
     log_sigma: NDArray,
+    log_scales: NDArray,
     n_coils: NDArray,
     tilt: NDArray,
     spread: NDArray,
@@ -159,7 +161,8 @@ def _make_prior(
         for j in range(len(columns)):
             row = seven(columns, j, 0)
             for v in range(LANES):
-                log_snr = min(max(project(row, point, v), _LOWEST_LOG_SNR), _HIGHEST_LOG_SNR)
+                log_snr = project(row, point, v) - log_scales[j]
+                log_snr = min(max(log_snr, _LOWEST_LOG_SNR), _HIGHEST_LOG_SNR)
                 power[j, v] = exp(2.0 * log_snr)
                 weights[j, v] = power[j, v] ** 2 / (power[j, v] + n[v])
         _covariance(columns, weights, tile)

@@ -58,6 +58,7 @@ def sum_ncc_residuals(
     model: NDArray,
     signal: NDArray,
     sigma: NDArray,
+    scales: NDArray,
     n_coils: NDArray,
     tables: NDArray,
     floor_free: bool,
@@ -73,13 +74,13 @@ def sum_ncc_residuals(
         n, precision = n_coils[v], 1.0 / sigma[v]
         plain, weighted = 0.0, 0.0
         for j in range(signal.shape[1]):
-            mean = model[v, j] * precision
+            mean = model[v, j] * precision / scales[j]
             if floor_free:
                 xi = xi_of_signal(tables, n, mean)
                 mean = np.sqrt(2.0 * n + mean * mean - xi)
             else:
                 xi = xi_of_mean(tables, n, mean)
-            square = (signal[v, j] * precision - mean) ** 2
-            plain += square
+            square = (signal[v, j] * precision / scales[j] - mean) ** 2
+            plain += square * scales[j] ** 2
             weighted += square / xi
         squares[v], chi_square[v] = plain * sigma[v] ** 2, weighted

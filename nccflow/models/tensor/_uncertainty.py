@@ -6,7 +6,7 @@ unweighted fits have w = 1 / var, which leaves H⁻¹ (Koay et al. 2007, 2008).
 """
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from nccflow.models.tensor._objective import COLUMN, ROW, with_products
 
@@ -14,7 +14,12 @@ _LEAST_PIVOT = 1e-12  # Keeps the Hessian invertible where some signals have dec
 
 
 def propagate(
-    matrix: NDArray, system: NDArray, snr: NDArray, n_coils: NDArray, weighted: bool
+    matrix: NDArray,
+    system: NDArray,
+    snr: NDArray,
+    n_coils: NDArray,
+    weighted: bool,
+    scales: ArrayLike = 1.0,
 ) -> NDArray[np.float64]:
     """Return var(MD), var(FA), and the covariance of V1 along V2 and V3 as (22, 33, 23).
 
@@ -31,6 +36,8 @@ def propagate(
         holds close to the share theta² / (theta² + N) of a Gaussian sample's information.
     weighted
         False for LLS and CLLS.
+    scales
+        The factor on the noise of each measurement.
     """
     by_voxel = np.ascontiguousarray(system.T)  # Voxels last, so that NumPy's inner loops are long.
     evals, evecs = by_voxel[:3], by_voxel[3:].reshape(3, 3, -1)
@@ -38,6 +45,7 @@ def propagate(
     dyads = left * right
     exponent = matrix[:, :6] @ np.einsum("kiv,iv->kv", dyads, 2 * evals)
     information = np.exp(np.clip(exponent, -60, 60, out=exponent), out=exponent)
+    information /= np.reshape(scales, (-1, 1)) ** 2
     if np.any(n_coils):
         information *= information / (information + n_coils / snr**2)
 
