@@ -5,6 +5,7 @@ Nipype's MultiProc. Kernels get their parallelism from `nccflow._parallel`.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
@@ -23,9 +24,19 @@ _OPTIONS: dict[str, Any] = {
 def kernel(function: _Function) -> _Function:
     """Compile a function that Python calls."""
     try:
-        return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
+        compiled: Any = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # Neither the install nor the home folder is writable.
         return cast(_Function, numba.njit(**_OPTIONS)(function))
+    # numba has no public way to carry on when its cache lies on a full disk.
+    with suppress(AttributeError):
+        save = compiled._cache.save_overload
+
+        def save_if_possible(*arguments: Any) -> None:
+            with suppress(OSError):
+                save(*arguments)
+
+        compiled._cache.save_overload = save_if_possible
+    return cast(_Function, compiled)
 
 
 def helper(function: _Function) -> _Function:

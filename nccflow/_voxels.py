@@ -8,8 +8,12 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from nccflow._errors import InputError
+from nccflow._errors import InputError, warn
 from nccflow._jit import kernel
+
+_WHOLE = 1e-3  # Labels that were stored with a scale factor are this near to whole numbers.
+_OVERSHOOT = 1.5  # Of a spline through zeros and ones.
+_PLATEAU = 0.05  # Of the height of a resampled mask: most of its inside lies this near it.
 
 
 def as_mask(mask: ArrayLike | None, shape: tuple[int, ...]) -> NDArray[np.bool_]:
@@ -22,9 +26,36 @@ def as_mask(mask: ArrayLike | None, shape: tuple[int, ...]) -> NDArray[np.bool_]
             f"The mask has shape {values.shape} but the image has shape {shape}; "
             "give a mask on the image's grid."
         )
-    selected = np.asarray(values if values.dtype == bool else np.abs(values) > 0)
+    selected = values if values.dtype == bool else binarise(values, "The mask")
     if not selected.any():
         raise InputError("The mask is empty; give one that covers the object, or none.")
+    return selected
+
+
+def binarise(values: NDArray, name: str) -> NDArray[np.bool_]:
+    """Return the voxels of a mask that are neither zero nor NaN, such as those of any label.
+
+    A mask that was smoothed or resampled is cut at half its height. An image that was cut out
+    with a mask has no one height, and is kept whole.
+    """
+    filled = np.asarray(np.abs(values) > 0)
+    numbers = values[filled & np.isfinite(values)].real
+    if values.dtype.kind != "f" or not np.any(numbers > 0):
+        return filled
+    top = float(numbers.max())
+    if top >= 1 - _WHOLE and np.abs(numbers - np.rint(numbers)).max() < _WHOLE:
+        return np.asarray(np.abs(values) > 0.5)
+    upper = numbers[numbers > top / 2]
+    height = min(top, 1.0) if top < _OVERSHOOT else float(np.median(upper))
+    if top >= _OVERSHOOT and np.median(np.abs(upper - height)) > _PLATEAU * height:
+        height = 1.0 if numbers.min() < 0 else 0.0  # Resampled labels, or an image.
+    selected = np.asarray(filled & (values >= height / 2))
+    if dropped := np.count_nonzero(filled & ~selected):
+        warn(
+            f"{name} has fractional values, as after smoothing or resampling, so it is cut at "
+            f"{height / 2:.3g}, which leaves out {dropped} voxels; give a binary mask to choose "
+            "another level."
+        )
     return selected
 
 

@@ -23,8 +23,9 @@ class _Number(click.ParamType):
         if self.kind.or_map and str(value).lower().endswith((".nii", ".nii.gz")):
             return Path(value)
         number, low = click.FLOAT.convert(value, param, ctx), self.kind.low
-        if not (low < number < math.inf or (self.kind.closed and number == low)):
+        if not (low < number < self.kind.below or (self.kind.closed and number == low)):
             rule = f"from {low:g} up" if self.kind.closed else f"above {low:g}"
+            rule += f" and below {self.kind.below:g}" * math.isfinite(self.kind.below)
             self.fail(f"{value} is not a finite number {rule}.", param, ctx)
         return number
 

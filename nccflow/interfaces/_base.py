@@ -33,7 +33,7 @@ from numpy.typing import ArrayLike, NDArray
 
 import nccflow
 from nccflow._errors import DataWarning, InputError, warn
-from nccflow._names import INSPECTION, RUN_NAME, VOLUME_SCALES, beside, stem_of
+from nccflow._names import INSPECTION, RUN_NAME, SIGMA, VOLUME_SCALES, beside, stem_of
 from nccflow._parallel import limit_libraries, resolve_threads
 from nccflow.interfaces._inspection import inspect, is_cleared, looks_denoised, without_inspection
 from nccflow.interfaces._traits import InputFile, as_trait, with_options
@@ -321,7 +321,7 @@ class Interface(SimpleInterface):
         """
         if sidecar.get("NoiseFloor") == "removed" and looks_denoised({**self._metadata, **sidecar}):
             sidecar = {**sidecar, "NoiseFloor": "altered"}
-        label = f"nccflow {VOLUME_SCALES}" if sidecar.get(VOLUME_SCALES) is not None else ""
+        label = f"nccflow {VOLUME_SCALES}" * (suffix == SIGMA and VOLUME_SCALES in self._metadata)
         path = self._path(suffix + (".nii.gz" if self.inputs.compress else ".nii"))
         if port == "out_file" and self._input("out_file"):
             path = Path.cwd() / self.inputs.out_file

@@ -103,7 +103,7 @@ class EstimateResponse(HarmonicsInterface):
         self._save(suffix, response.voxels, series.grid, about, port="voxels_file")
 
 
-@with_options(*CSD.without("multi_tissue"))
+@with_options(*CSD.without("multi_tissue", "fa_threshold"))
 class _FitCSDInputSpec(NoiseInputSpec):
     shell = _shell_input()
     out_file = out_file_input()

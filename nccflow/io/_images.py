@@ -20,7 +20,9 @@ from numpy.typing import ArrayLike, NDArray
 from nccflow._errors import InputError, warn
 from nccflow._names import PathLike
 from nccflow._parallel import map_items
+from nccflow._voxels import binarise
 from nccflow.io._files import reading, write_blocks
+from nccflow.io._formats import refuse_other_formats
 from nccflow.io._frames import is_valid_affine
 
 MAX_VOXELS = 2**28
@@ -29,6 +31,8 @@ MAX_VALUES = 2**34
 
 _DEFLATE_RATIO = 1032  # No gzip file holds more bytes than this many times its size.
 _SAME_PLACE = 0.02  # In voxels.
+_UNITS = {1: ("metres", 1000.0), 3: ("microns", 0.001)}  # By NIfTI's code, with their millimetres.
+_VOXEL_SIZES = (0.005, 100.0)  # In mm. Beyond these, the header's unit is a mistake.
 _CACHE_LINE = 16  # In float32 values.
 _DAMAGE: tuple[Any, ...] = (
     EOFError,
@@ -44,13 +48,15 @@ _DAMAGE: tuple[Any, ...] = (
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Where the voxels of an image are: its spatial shape and affine, with NIfTI's codes."""
+    """Where the voxels of an image are: its spatial shape and affine in mm, with NIfTI's codes."""
 
     shape: tuple[int, ...]
     affine: NDArray[np.float64]
     space_code: int = 1
     units_code: int = 10  # Millimetres and seconds.
     time_step: float = 1.0
+    unit: float = 1.0
+    """The millimetres in one unit of the file's affine, which is written back in that unit."""
 
     @property
     def voxel_size(self) -> tuple[float, ...]:
@@ -101,8 +107,11 @@ class ImageFile:
 def open_image(path: PathLike) -> ImageFile:
     """Check the header of a .nii or .nii.gz file against the size limits and the file's length."""
     path = Path(path)
+    is_nifti = path.name.lower().endswith((".nii", ".nii.gz"))
+    if not is_nifti and path.exists():
+        refuse_other_formats(path)
     with reading(path):
-        if not path.name.lower().endswith((".nii", ".nii.gz")):
+        if not is_nifti:
             raise InputError(f"{path} is not a .nii or .nii.gz file; convert it to NIfTI.")
     with explain_damage(path), np.errstate(all="ignore"):
         image = nib.load(path)
@@ -134,7 +143,10 @@ def open_image(path: PathLike) -> ImageFile:
 def load_on_grid(path: PathLike, grid: Grid) -> NDArray:
     """Read (x, y, z, volumes) values that lie on `grid`, in whatever order their axes are."""
     image = open_image(path)
-    to_grid = np.linalg.solve(grid.affine, image.grid.affine)
+    # A tool that made a mask may have copied the series' affine, and not its unit.
+    affines = image.grid.affine, _scaled(image.grid.affine, grid.unit / image.grid.unit)
+    options = [np.linalg.solve(grid.affine, affine) for affine in affines]
+    to_grid = min(options, key=lambda transform: abs(np.linalg.slogdet(transform)[1]))
     orientation = nib.io_orientation(to_grid)
     order = np.argsort(orientation[:, 0])
     shape = tuple(image.grid.shape[axis] for axis in order)
@@ -163,8 +175,8 @@ def load_map(path: PathLike, grid: Grid) -> NDArray[np.float32]:
 
 
 def load_mask(path: PathLike, grid: Grid) -> NDArray[np.bool_]:
-    """Read a mask that lies on `grid`; it holds the voxels that are neither zero nor NaN."""
-    mask = np.abs(load_map(path, grid)) > 0
+    """Read a mask that lies on `grid`; see `binarise` for the voxels that it holds."""
+    mask = binarise(load_map(path, grid), f"The mask {Path(path).name}")
     if not mask.any():
         raise InputError(f"The mask {path} is empty; give one that covers the object, or none.")
     return mask
@@ -193,9 +205,10 @@ def save_image(
     header = nib.Nifti1Header() if max(values.shape) < 2**15 else nib.Nifti2Header()
     header.set_data_shape(values.shape)
     header.set_data_dtype(dtype)
-    header.set_sform(grid.affine, grid.space_code)
-    header.set_qform(grid.affine, grid.space_code)
-    if _largest_shift(np.linalg.solve(grid.affine, header.get_qform()), grid.shape) > _SAME_PLACE:
+    affine = _scaled(grid.affine, 1 / grid.unit)
+    header.set_sform(affine, grid.space_code)
+    header.set_qform(affine, grid.space_code)
+    if _largest_shift(np.linalg.solve(affine, header.get_qform()), grid.shape) > _SAME_PLACE:
         header["qform_code"] = 0  # A qform cannot hold shear.
     header["pixdim"][4] = grid.time_step
     header["xyzt_units"] = grid.units_code
@@ -252,21 +265,46 @@ def read_grid(path: Path, image: nib.Nifti1Image, shape: tuple[int, ...]) -> Gri
     sform_code, qform_code = int(header["sform_code"]), int(header["qform_code"])
     if sform_code and qform_code:
         try:
-            shift = _largest_shift(np.linalg.solve(affine, header.get_qform()), shape)
+            change = np.linalg.solve(affine, header.get_qform())
+            shift, is_mirrored = _largest_shift(change, shape), np.linalg.det(change) < 0
         except (HeaderDataError, ValueError):
-            shift = np.inf
-        if not shift <= 10 * _SAME_PLACE:  # The quaternion is coarse near a half turn.
+            shift, is_mirrored = np.inf, False
+        if is_mirrored:
+            warn(
+                f"The qform and the sform of {path.name} are mirror images of each other, so left "
+                "and right are in doubt, in the image and in the fibre directions. The sform is "
+                "used; check the sides against a landmark, or convert the scan again."
+            )
+        elif not shift <= 10 * _SAME_PLACE:  # The quaternion is coarse near a half turn.
             warn(f"The qform and the sform of {path.name} disagree; the sform is used.")
     elif not sform_code and not qform_code:
         warn(f"{path.name} has neither a qform nor an sform; its axes are taken to be LAS.")
-    step = float(header["pixdim"][4])
+    step, unit = float(header["pixdim"][4]), _millimetres(path, int(header["xyzt_units"]), affine)
     return Grid(
         shape,
-        affine,
+        _scaled(affine, unit),
         sform_code or qform_code or 2,
         int(header["xyzt_units"]),
         step if 0 < step < np.inf else 1.0,
+        unit,
     )
+
+
+def _millimetres(path: Path, code: int, affine: NDArray) -> float:
+    """Return the length of the header's unit, unless no scanner has such voxels."""
+    name, unit = _UNITS.get(code % 8, ("", 1.0))
+    size = float(np.linalg.norm(affine[:3, :3], axis=0).min())
+    if name and not _VOXEL_SIZES[0] < size * unit < _VOXEL_SIZES[1]:
+        warn(
+            f"The header of {path.name} gives a voxel size of {size:g} {name}, which is taken to "
+            "mean millimetres; correct its xyzt_units."
+        )
+        return 1.0
+    return unit
+
+
+def _scaled(affine: NDArray, factor: float) -> NDArray:
+    return np.diag([factor, factor, factor, 1.0]) @ affine
 
 
 def _largest_shift(transform: NDArray, shape: tuple[int, ...]) -> float:

@@ -29,6 +29,12 @@ def read_sidecar(path: PathLike) -> dict[str, Any]:
         return {}
     try:
         content = json.loads(read_text(sidecar))
+    except json.JSONDecodeError as error:
+        warn(
+            f"{sidecar.name} is not valid JSON at line {error.lineno}, column {error.colno}, and "
+            "is ignored; repair it."
+        )
+        return {}
     except (ValueError, RecursionError):
         content = None
     if not isinstance(content, dict):

@@ -78,7 +78,7 @@ def read_table(path: PathLike) -> Table:
     lines = _unquote(lines)
     rows = _split(lines)
     _refuse_grouped_digits(path, rows, ",")
-    if any(";" in line for line in lines.values()):
+    if any(";" in line for line in lines.values()) or _may_group_by_points(rows):
         _refuse_grouped_digits(path, rows, ".")
     values = [[_parse(path, number, cell) for cell in row] for number, row in rows.items()]
     first = next(iter(rows))
@@ -121,6 +121,14 @@ def _split(lines: dict[int, str]) -> dict[int, list[str]]:
     )
     separator = r"\s*;\s*|,?\s+" if decimal_commas else r"\s*,\s*"
     return {number: re.split(separator, text) for number, text in zip(lines, texts, strict=True)}
+
+
+def _may_group_by_points(rows: dict[int, list[str]]) -> bool:
+    """Return whether decimals have commas, or a list has cells such as 500 without any decimals."""
+    cells = [cell for row in rows.values() for cell in row]
+    is_list = len(rows) == 1 or len(cells) == len(rows)
+    is_whole = (re.fullmatch(r"[1-9]\d{1,2}", cell) for cell in cells)
+    return any("," in cell for cell in cells) or (is_list and any(is_whole))
 
 
 def _refuse_grouped_digits(path: PathLike, rows: dict[int, list[str]], mark: str) -> None:

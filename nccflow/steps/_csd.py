@@ -6,7 +6,7 @@ from pathlib import Path
 from nccflow._names import map_suffix
 from nccflow._words import b_values
 from nccflow.steps._sh import SH
-from nccflow.steps._step import Fit, ListOf, Memory, Option, Options, Results, Series, Task
+from nccflow.steps._step import Fit, ListOf, Memory, Number, Option, Options, Results, Series, Task
 
 
 def _check(series: Series, options: Options) -> None:
@@ -56,6 +56,11 @@ CSD = Fit(
             ListOf(Path),
             "MRtrix3 response of a fibre, then any of grey matter and fluid (default: estimated)",
             flag="--response",
+        ),
+        Option(
+            "fa_threshold",
+            Number(below=1),
+            "lowest FA in the fibre response (default: 0.7, or less if few reach it)",
         ),
     ),
     check=_check,

@@ -1,5 +1,6 @@
 """The data classes in which a step is described."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -19,6 +20,7 @@ class Number:
     low: float = 0
     closed: bool = False
     or_map: bool = False
+    below: float = math.inf
 
 
 @dataclass(frozen=True)

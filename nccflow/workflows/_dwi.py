@@ -58,6 +58,7 @@ def init_dwi_wf(
     smooth: float | None = None,
     multi_tissue: bool = False,
     response_files: Sequence[str] | None = None,
+    fa_threshold: float | None = None,
     b0_thres: float = B0_THRESHOLD,
     bvec_norm: str = "check",
     allow_corrected: bool = False,

@@ -64,6 +64,7 @@ def init_hardi_wf(
     csd: bool = False,
     multi_tissue: bool = False,
     response_files: Sequence[str] | None = None,
+    fa_threshold: float | None = None,
     sh_order_max: int | None = None,
     sh_basis: str = "descoteaux",
     smooth: float | None = None,
@@ -85,6 +86,8 @@ def init_hardi_wf(
         Deconvolve three tissues from all shells, rather than one from the highest of `shells`.
     response_files
         The responses to use, such as a study's average, rather than the series' own.
+    fa_threshold
+        As in `nccflow.interfaces.EstimateResponse`.
     sh_order_max, sh_basis, smooth, shells, b0_thres, compress, num_threads
         As in `nccflow.interfaces.FitSH`.
     auto_mask, inspect
@@ -102,7 +105,7 @@ def init_hardi_wf(
     options = dict(locals())
     if not (sh or csd):
         raise InputError("The workflow has nothing to fit; set sh or csd.")
-    if (multi_tissue or response_files) and not csd:
+    if (multi_tissue or response_files or fa_threshold) and not csd:
         raise InputError("Responses serve only the deconvolution; set csd (--csd) too.")
     inputnode = make_ports("inputnode", (*_INPUTS, "mask_file"))
     outputnode = make_ports("outputnode", (*SH.ports, *CSD.ports, "mask_file", "out_files"))

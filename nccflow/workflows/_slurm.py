@@ -16,9 +16,10 @@ import time
 import zlib
 from collections.abc import Mapping
 from contextlib import suppress
+from itertools import count
 from pathlib import Path
 from traceback import format_exc
-from typing import Any
+from typing import Any, NamedTuple
 
 from nipype import Node
 
@@ -35,6 +36,15 @@ _NIPYPE_DEFAULTS = {
 }
 
 
+class _Job(NamedTuple):
+    number: str
+    where: tuple[str, ...]
+    """The arguments that lead SLURM's commands to its cluster; none for the local one."""
+    folder: Path
+    patience: float
+    """How long its result may take to appear after it has left the queue, in seconds."""
+
+
 class Cluster:
     """Takes Nipype's `sbatch_args`, `template`, `max_tries` and `retry_timeout`."""
 
@@ -44,15 +54,17 @@ class Cluster:
         self._arguments = {**_NIPYPE_DEFAULTS, **plugin_args}
         with suppress(OSError):  # It is the text itself, and not a file's name.
             self._arguments["template"] = Path(self._arguments["template"]).read_text()
-        self._pending: dict[int, tuple[Path, float]] = {}
+        self._pending: dict[int, _Job] = {}
+        self._taskids = count(1)  # Two clusters may give one number.
         self._refused: dict[int, str] = {}
-        self._queued: set[str] = set()
+        self._queued: dict[tuple[str, ...], set[str]] = {}
         self._left_at: dict[int, float] = {}
         self._listed_at = -math.inf
 
     def close(self) -> None:
-        if self._pending:
-            _call("scancel", *map(str, self._pending))
+        jobs = self._pending.values()
+        for where in {job.where for job in jobs}:
+            _call("scancel", *where, *(job.number for job in jobs if job.where == where))
 
     def submit(self, node: Node, updatehash: bool) -> int:
         name = f"{node.name[:100]}.{zlib.crc32(os.fsencode(node.output_dir())):08x}"
@@ -70,13 +82,12 @@ class Cluster:
             time.sleep(self._arguments["retry_timeout"] if attempt else 0)
             answer = _call("sbatch", "--parsable", *requests, script=script)
             if answer.returncode == 0:
-                job = answer.stdout.split()[-1].partition(";")[0]
-                self._pending[int(job)] = (
-                    folder,
-                    float(node.config["execution"]["job_finished_timeout"]),
-                )
-                self._queued.add(job)
-                return int(job)
+                number, _, cluster = answer.stdout.split()[-1].partition(";")
+                where = (f"--clusters={cluster}",) if cluster else ()
+                patience = float(node.config["execution"]["job_finished_timeout"])
+                self._pending[taskid := next(self._taskids)] = _Job(number, where, folder, patience)
+                self._queued.setdefault(where, set()).add(number)
+                return taskid
         reasons = "; ".join(x.rpartition("error: ")[2] for x in answer.stderr.splitlines())
         taskid = -1 - len(self._refused)
         self._refused[taskid] = (
@@ -107,17 +118,20 @@ class Cluster:
     def _is_pending(self, taskid: int) -> bool:
         """Ask once for all jobs; a controller that does not answer is asked again later."""
         if time.monotonic() - self._listed_at > 1:
-            answer = _call("squeue", "--noheader", "--all", "-o%A", f"--user={getpass.getuser()}")
+            user = f"--user={getpass.getuser()}"
+            for where in self._queued:
+                answer = _call("squeue", *where, "--noheader", "--all", "-o%A", user)
+                if answer.returncode == 0:
+                    self._queued[where] = set(answer.stdout.split())
             self._listed_at = time.monotonic()
-            if answer.returncode == 0:
-                self._queued = set(answer.stdout.split())
-        return str(taskid) in self._queued
+        job = self._pending[taskid]
+        return job.number in self._queued[job.where]
 
     def outcome(self, job: int) -> str | None:
         """Return None while the job runs, and then its traceback, which is empty on success."""
         if job in self._refused or self._is_pending(job):
             return self._refused.get(job)
-        folder, patience = self._pending[job]
+        number, _, folder, patience = self._pending[job]
         with suppress(OSError):
             if _OUTCOME in (path.name for path in folder.iterdir()):  # Listing refreshes NFS.
                 traceback = (folder / _OUTCOME).read_text("utf-8")
@@ -128,7 +142,7 @@ class Cluster:
             return None
         del self._pending[job]
         return (
-            f"WorkerKilledError: SLURM job {job} ended without a result, most often at its "
+            f"WorkerKilledError: SLURM job {number} ended without a result, most often at its "
             f"time or memory limit; read {folder / _LOG}, and run again to resume."
         )
 

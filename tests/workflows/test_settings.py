@@ -54,7 +54,9 @@ def series(tmp_path_factory):
         "sigma": 2 * SIGMA,
         "n_coils": 2,
         "noise_file": save(folder / "noise.nii", add_noise(0 * data, 2 * SIGMA)),
-        "phase_file": save(folder / "phase.nii", 0 * data),
+        "phase_file": save(
+            folder / "phase.nii", np.random.default_rng(0).uniform(-1, 1, data.shape)
+        ),
         "prior": "tv",
         "weight": 2,
         "patch_size": 2,
@@ -69,6 +71,7 @@ def series(tmp_path_factory):
         "sh_basis": "mrtrix",
         "smooth": 1,
         "multi_tissue": True,
+        "fa_threshold": 0.4,
         "response_files": [folder / "response.txt"],
     }
     asked = {"in_file": study.dwi, "csd": True}

@@ -95,9 +95,6 @@ class SphHarmModel(shm.SphHarmModel):
         self.sh_order_max = _resolve_order(sh_order_max, directions, self.shell)
         self.smooth, self.fit_method, self.penalty = smooth, fit_method, penalty
         self.nonnegative, self.num_threads = nonnegative, num_threads
-        order = orders(self.sh_order_max)
-        self._operator = np.ones(len(order)) if penalty == "identity" else order * (order + 1.0)
-        self._basis = sh_matrix(self.sh_order_max, directions)
 
     @property
     def fitted_gtab(self) -> GradientTable:
@@ -124,7 +121,7 @@ class SphHarmModel(shm.SphHarmModel):
         reader = _ShellReader(voxels, self, None if method == "gaussian" else noise)
         num_threads = self.num_threads if num_threads is None else num_threads
         with serial_blas():
-            modes = find_modes(self._basis / reader.scales[:, None], self._operator)
+            modes = self._find_modes(reader.scales)
             smooth = _choose_weight(modes, reader, method) if self.smooth is None else self.smooth
             hat = modes.hat(smooth)
             analysis = modes.patterns @ modes.coefficients
@@ -163,6 +160,13 @@ class SphHarmModel(shm.SphHarmModel):
             fit_method=method,
             num_threads=num_threads,
         )
+
+    def _find_modes(self, scales: NDArray) -> Modes:
+        """Return the modes of measurements that were divided by `scales`."""
+        order = orders(self.sh_order_max)
+        operator = np.ones(len(order)) if self.penalty == "identity" else order * (order + 1.0)
+        basis = sh_matrix(self.sh_order_max, self.gtab.bvecs[self.volumes])
+        return find_modes(basis / scales[:, None], operator)
 
     def _resolve_method(self, noise: NoiseModel | None) -> str:
         method = self.fit_method

@@ -34,7 +34,7 @@ class Design(NamedTuple):
     """The largest b-value, in s/mm²."""
     lowest_b: float
     """The least weighting above b=0."""
-    scales: NDArray[np.float64]
+    scales: NDArray[np.float64] = np.empty(0)  # Stored models lack it; each fit sets it.
     """(volumes,): the factor on sigma, for the likelihood fits."""
 
 

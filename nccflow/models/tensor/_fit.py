@@ -36,6 +36,7 @@ class TensorFit(dti.TensorFit):
     """
 
     __module__ = "nccflow.models"
+    _scales: ArrayLike = 1.0  # For the fits that earlier releases stored.
 
     def __init__(
         self,
