@@ -36,6 +36,20 @@ def beside(path: PathLike, extension: str) -> Path:
     return Path(path).parent / (_EXTENSION.sub("", Path(path).name) + extension)
 
 
+def with_one_desc(name: str) -> str:
+    """Merge the `desc-` entities of a result made from a result, since BIDS allows only one.
+
+    "a_desc-denoised_desc-brain_mask.nii" becomes "a_desc-denoisedBrain_mask.nii".
+    """
+    *words, suffix = name.split("_")
+    places = [place for place, word in enumerate(words) if place and word.startswith("desc-")]
+    if len(places) < 2:
+        return name
+    first, *others = (words[place].removeprefix("desc-") for place in places)
+    words[places[-1]] = "desc-" + first + "".join(x[:1].upper() + x[1:] for x in others)
+    return "_".join([x for place, x in enumerate(words) if place not in places[:-1]] + [suffix])
+
+
 def map_suffix(model: str, param: str, desc: str | None = None) -> str:
     """Return the suffix of a parameter map, as in the BIDS draft for diffusion derivatives."""
     return f"model-{model}_param-{param}{f'_desc-{desc}' if desc else ''}_dwimap"

@@ -321,6 +321,8 @@ class Interface(SimpleInterface):
         """
         if sidecar.get("NoiseFloor") == "removed" and looks_denoised({**self._metadata, **sidecar}):
             sidecar = {**sidecar, "NoiseFloor": "altered"}
+        if suffix.endswith("_dwi"):  # BIDS asks this of every series.
+            sidecar = {"SkullStripped": False, **sidecar}
         label = f"nccflow {VOLUME_SCALES}" * (suffix == SIGMA and VOLUME_SCALES in self._metadata)
         path = self._path(suffix + (".nii.gz" if self.inputs.compress else ".nii"))
         if port == "out_file" and self._input("out_file"):

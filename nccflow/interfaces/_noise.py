@@ -8,11 +8,11 @@ from nipype.interfaces.base import File, OutputMultiObject, TraitedSpec, traits
 from numpy.typing import NDArray
 
 from nccflow._errors import InputError, warn
-from nccflow._names import DENOISED, N_COILS, RESIDUAL, SIGMA, map_suffix
+from nccflow._names import DENOISED, N_COILS, RESIDUAL, SIGMA, beside, map_suffix
 from nccflow.denoising import Denoised, denoise_traces, denoise_with_diagnostics
 from nccflow.interfaces._base import Interface, NoiseInputSpec, SeriesOutputSpec, summarise_noise
 from nccflow.interfaces._traits import InputFile, out_file_input, with_options
-from nccflow.io import Series, load_mask, load_on_grid, load_phase, open_image
+from nccflow.io import Series, load_mask, load_on_grid, load_phase, open_image, write_gradients
 from nccflow.ncc import NoiseModel
 from nccflow.noise import describe_scales, estimate_noise
 from nccflow.steps import DENOISE, NOISE
@@ -181,13 +181,20 @@ class NCCDenoise(_NoiseInterface):
         path = self._save(DENOISED, series.like_file(result.image), grid, sidecar, port="out_file")
         if series.gtab is not None:
             self._save_gradients(path, series.gtab, grid)
-        self._save(
+        path = self._save(
             RESIDUAL,
             series.like_file(result.residual(num_threads=self._num_threads)),
             grid,
-            {"Description": "The data less the NCC mean of the estimate", "Units": "arbitrary"},
+            {
+                "Description": "The data less the NCC mean of the estimate",
+                "Units": "arbitrary",
+                "SkullStripped": sidecar["SkullStripped"],
+            },
             port="residual_file",
         )
+        if series.gtab is not None:
+            bval, bvec = (self._claim(beside(path, ending)) for ending in (".bval", ".bvec"))
+            write_gradients(bval, bvec, series.gtab, grid.affine)
         if result.rank is not None:
             self._save(
                 map_suffix("noise", "rank"),

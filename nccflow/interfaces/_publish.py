@@ -17,11 +17,12 @@ from nipype.interfaces.base import (
 )
 
 from nccflow._errors import InputError
-from nccflow._names import beside
+from nccflow._names import beside, with_one_desc
 from nccflow._parallel import map_items, resolve_threads
 from nccflow.io import (
     explain_write_errors,
     is_among,
+    name_sources,
     read_blocks,
     read_sidecar,
     write_blocks,
@@ -52,7 +53,8 @@ class Publish(SimpleInterface):
     """Compress results and their sidecars into a hidden folder, then give them their names.
 
     Nothing takes a final name until everything has been written. A file that is already there,
-    with the time stamp of its source, is left alone.
+    with the time stamp of its source, is left alone. A name with several `desc-` entities becomes a
+    link to the same name with one.
     """
 
     input_spec = _PublishInputSpec
@@ -72,10 +74,14 @@ class Publish(SimpleInterface):
             staging.mkdir(parents=True)
             try:
                 new = [x for x in targets.items() if not is_among(x[1], self.inputs.reused)]
+                links = [
+                    x for _, path in new for x in (path, beside(path, ".json")) if x != _valid(x)
+                ]
+                new = [(source, _valid(target)) for source, target in new]
                 for source, target in new:
                     self._stage_sidecar(source, staging / target.name)
                 _stage_files(new, staging, resolve_threads(self.inputs.num_threads or None))
-                self._rename(staging, out_dir)
+                self._rename(staging, out_dir, links)
             finally:
                 shutil.rmtree(staging, ignore_errors=True)
         return runtime
@@ -84,18 +90,20 @@ class Publish(SimpleInterface):
         if source.suffix not in (".bval", ".bvec") and (sidecar := read_sidecar(source)):
             warnings = list(dict.fromkeys(self.inputs.notes + sidecar.get("Warnings", [])))
             self._results["warnings"] = list(dict.fromkeys(self._results["warnings"] + warnings))
-            names = {Path(path).name for path in self._results["out_files"] + self.inputs.protected}
-            sources = [x + ".gz" * (f"{x}.gz" in names) for x in sidecar.get("Sources", [])]
+            files = [*self._results["out_files"], *self.inputs.protected, *self.inputs.reused]
+            sources = name_sources(
+                sidecar.get("Sources", []), map(Path, files), Path(self.inputs.out_dir)
+            )
             sidecar.update(Sources=sources, Warnings=warnings, Settings=self.inputs.settings)
             write_sidecar(staged, sidecar)
 
-    def _rename(self, staging: Path, out_dir: Path) -> None:
+    def _rename(self, staging: Path, out_dir: Path, links: list[Path]) -> None:
         """Move sidecars first, so that no image is ever without the record of its noise floor."""
         staged = sorted(staging.iterdir(), key=lambda path: (path.suffix != ".json", path.name))
         moves = {path: out_dir / path.name.removesuffix(".part") for path in staged}
         inputs = [*self.inputs.protected, *self.inputs.reused]
         inputs += [beside(path, ".json") for path in inputs]
-        for target in moves.values():
+        for target in (*moves.values(), *links):
             if is_among(target, inputs) or target.is_dir():
                 raise InputError(
                     f"The output {target} would replace an input or a folder; "
@@ -104,6 +112,22 @@ class Publish(SimpleInterface):
         for path, target in moves.items():
             if path.suffix != ".json" or not _is_equal(path, target):
                 path.replace(target)
+        for link in dict.fromkeys(links):
+            if _valid(link).exists():
+                _link(_valid(link), staging / link.name).replace(link)
+
+
+def _valid(path: Path) -> Path:
+    return path.with_name(with_one_desc(path.name))
+
+
+def _link(target: Path, staged: Path) -> Path:
+    """Stage a link that will lie beside `target`, or a copy where the disk has no links."""
+    try:
+        staged.symlink_to(target.name)
+    except OSError:
+        shutil.copy2(target, staged)
+    return staged
 
 
 def _stage_files(pairs: list[tuple[Path, Path]], staging: Path, threads: int) -> None:

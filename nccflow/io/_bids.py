@@ -5,11 +5,13 @@ does not pay for the others, and a fault in one subject's files stays with that 
 """
 
 import json
+import os
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 from nccflow._errors import InputError
 from nccflow._names import beside, stem_of
@@ -27,6 +29,10 @@ _ENTITIES = {
 _DESCRIPTION = "dataset_description.json"
 _NOT_YET_BIDS: tuple[str, ...] = ("logs/", "*.html", "group_dwi.*", "*_dwimap.*", "*_response.*")
 _NOT_YET_BIDS += ("*_desc-preproc_fieldmap.*", "*_desc-confounds_timeseries.*")
+# BIDS has no rule for a derivative's table. A chained command leaves links under names with two
+# desc- entities, and the validator takes such a mask's sidecar for that of the first mask.
+_NOT_YET_BIDS += ("*_report.json", "*.bval", "*.bvec", "*brain_mask.json")
+_NOT_YET_BIDS += tuple(f"*_desc-{label}_desc-*" for label in ("denoised", "preproc"))
 
 
 @dataclass(frozen=True)
@@ -232,6 +238,7 @@ def start_derivative(root: Path, out_dir: Path) -> None:
         "DatasetType": "derivative",
         "GeneratedBy": [{"Name": "nccflow", "Version": __version__}],
         "SourceDatasets": [{"URL": root.resolve().as_uri()}],
+        "DatasetLinks": {"raw": quote(os.path.relpath(root.resolve(), out_dir.resolve()))},
     }
     with explain_write_errors(out_dir):
         out_dir.mkdir(parents=True, exist_ok=True)

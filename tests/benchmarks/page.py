@@ -10,6 +10,7 @@ from tests.benchmarks import harness
 PAGE = Path(__file__).parents[2] / "docs" / "benchmarks.md"
 TOPICS = {
     "pipeline": "The whole job",
+    "inspection": "Inspection",
     "noise": "Noise estimation",
     "brains": "Denoising of brains",
     "denoising": "Denoising of phantoms, and its speed",
