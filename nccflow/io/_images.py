@@ -272,8 +272,8 @@ def read_grid(path: Path, image: nib.Nifti1Image, shape: tuple[int, ...]) -> Gri
         if is_mirrored:
             warn(
                 f"The qform and the sform of {path.name} are mirror images of each other, so left "
-                "and right are in doubt, in the image and in the fibre directions. The sform is "
-                "used; check the sides against a landmark, or convert the scan again."
+                "and right are in doubt, in the image and in the fibre directions; the sform is "
+                "used. Check the sides against a landmark, or convert the scan again."
             )
         elif not shift <= 10 * _SAME_PLACE:  # The quaternion is coarse near a half turn.
             warn(f"The qform and the sform of {path.name} disagree; the sform is used.")

@@ -94,9 +94,9 @@ def estimate_noise(
             found.set_coils(1.0, "assumed")
             if method == "auto":
                 warn(
-                    "The image has no usable air to tell N from, so N=1 (Rician noise) is "
-                    "assumed; give n_coils (--n-coils) if the coils were combined by sum of "
-                    "squares."
+                    "The background has no usable air from which to measure the number of coils, "
+                    "so N=1 (Rician noise) is assumed; give n_coils (--n-coils) if the coils were "
+                    "combined by sum of squares."
                 )
         # One image cannot tell its texture from its noise, so its air is the better source.
         if air is not None and (method == "air" or len(series.volumes) < LEAST_VOLUMES):
@@ -223,9 +223,10 @@ class _Findings:
         self.details["AirHistogram"] = fit.histogram
         if not good:
             warn(
-                f"The {where} does not follow a chi distribution (Kolmogorov distance "
-                f"{fit.distance:.2f}), as after filtering or with a wrong n_coils, so the floor "
-                "correction is approximate."
+                f"The {'background' if where == 'air' else where} does not follow a chi "
+                f"distribution (Kolmogorov distance {fit.distance:.2f}), so the noise floor is "
+                "removed only approximately. The scanner may have filtered the images, or the "
+                "given n_coils may be wrong."
             )
         return good
 
@@ -237,9 +238,9 @@ class _Findings:
         too_dark = fit is not None and fit.too_dark > 0.5
         if too_dark:
             warn(
-                "The object varies more than noise could at its brightness, through artefacts, "
-                "too few volumes or too high an N; sigma is "
-                + ("that of the air." if air else "only an upper limit.")
+                "The signal in the tissue varies more than noise could at its brightness, because "
+                "of artefacts, too few volumes or too high an N, so sigma is "
+                + ("taken from the background." if air else "only an upper limit.")
             )
         if air is not None and (fit is None or fit.like_air or too_dark):
             self.set_sigma(self.flat(air.fit.sigma), "air")
@@ -250,20 +251,20 @@ class _Findings:
         if fit.n_coils is not None:
             self.n_coils, sources["NCoils"] = self._shaped(fit.n_coils), "tissue"
             warn(
-                "The object varies more than its noise floor implies, as with correlated coils, "
-                "so N is lowered inside it and the floor correction is approximate."
+                "The tissue is noisier than its noise floor implies, as happens with correlated "
+                "coils, so N is lowered there and the floor is removed only approximately."
             )
         if not self.masked and (fit.in_object & self.region).any():
             self.region &= fit.in_object
         if len(series.volumes) < LEAST_VOLUMES:
             warn(
-                "With so few volumes and no air, fine texture counts as noise and sigma may be "
-                "too high; give sigma or a noise scan if you can."
+                "With so few volumes and no background, fine texture counts as noise and sigma "
+                "may be too high; give sigma (--sigma) or a noise scan (--noise-scan) if you can."
             )
         elif len(series.volumes) < _SHORT_SERIES and self._snr(series, fit.sigma) > _LEAKING_SNR:
             warn(
                 f"With {len(series.volumes)} volumes at this SNR, some signal counts as noise and "
-                'sigma may be a tenth or more too high; give a noise scan, or use method "air" '
+                'sigma may be 10% or more too high; give a noise scan, or use method "air" '
                 "if there was no parallel imaging."
             )
 

@@ -55,7 +55,7 @@ def series(tmp_path_factory):
         "n_coils": 2,
         "noise_file": save(folder / "noise.nii", add_noise(0 * data, 2 * SIGMA)),
         "phase_file": save(
-            folder / "phase.nii", np.random.default_rng(0).uniform(-1, 1, data.shape)
+            folder / "phase.nii", np.random.default_rng(0).uniform(-3.14, 3.14, data.shape)
         ),
         "prior": "tv",
         "weight": 2,

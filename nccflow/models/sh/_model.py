@@ -299,6 +299,6 @@ def _resolve_order(order: int | None, directions: NDArray, shell: int) -> int:
     if n_coefficients(order) > distinct:
         warn(
             f"Order {order} has {n_coefficients(order)} coefficients but b={shell} has {distinct} "
-            "distinct directions; the penalty decides what the data does not."
+            "distinct directions; the finest detail then comes from the smoothing, not the data."
         )
     return int(order)

@@ -61,7 +61,10 @@ def fittable_shells(gtab: GradientTable) -> list[int]:
             "No shell has the 6 directions, spread over the sphere, that spherical harmonics need."
         )
     if poor:
-        warn(f"Too few directions for spherical harmonics at b={', '.join(map(str, poor))}.")
+        warn(
+            f"Too few directions for spherical harmonics at b={', '.join(map(str, poor))}, so "
+            "there are no such maps for those volumes."
+        )
     return [b for b in found if b not in poor]
 
 
