@@ -78,6 +78,15 @@ class Encoding:
         encoded, grid = ((factor * x, y, z) for x, y, z in (self.encoded, self.grid))
         return replace(self, encoded=encoded, grid=grid)
 
+    def as_measured(self) -> "Encoding":
+        """Return this encoding without the factor by which its readout is to be interpolated."""
+        factor, fov = self.grid[0] / self.encoded[0], self.voxel_size * self.grid
+        wanted = np.divide(self.matrix, [factor, factor, 1])
+        _, grid, matrix, size = derive_sizes(
+            self.encoded, fov, wanted, self.voxel_size * self.matrix
+        )
+        return replace(self, grid=grid, matrix=matrix, voxel_size=size)
+
 
 def derive_sizes(
     encoded: ArrayLike, encoded_fov: ArrayLike, wanted: ArrayLike, wanted_fov: ArrayLike

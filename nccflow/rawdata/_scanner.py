@@ -103,8 +103,7 @@ def _prepare_epi(layout: Layout, lines: Lines, filled: NDArray, scan: Slices | N
         warn(
             "The header has no timing of the EPI gradient, so the samples are taken to be evenly "
             "spaced; if they were taken on its ramps too, the image is stretched and blurred, and "
-            "the file must be converted with that timing (siemens_to_ismrmrd has a stylesheet "
-            "for EPI)."
+            "the file must be converted with that timing."
         )
     rows = np.asarray(filled.any(axis=0))
     blocks = np.lib.stride_tricks.sliding_window_view(rows, min(LEAST_BLOCK, len(rows)), axis=0)

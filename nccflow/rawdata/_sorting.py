@@ -45,6 +45,9 @@ def sort_readouts(readouts: Readouts, has_table: bool) -> Layout:
     imaging = measured.where(measured["imaging"])
     encoding = _check(measured, imaging)
     is_epi = _is_epi(imaging, encoding)
+    if is_epi and encoding.grid[0] > encoding.encoded[0] and _has_whole_echoes(imaging):
+        encoding = encoding.as_measured()  # Fitting ramp samples on a finer grid amplifies noise.
+    encoding = with_oversampling(encoding, imaging)
     counters = _volume_counters(imaging, is_epi, has_table or readouts.protocol.diffusion)
     if is_epi and (start := _broken_shot(imaging, counters)) is not None:
         warn("The scan was stopped within an echo train, whose lines are left out.")
@@ -86,7 +89,12 @@ def _check(measured: Readouts, imaging: Readouts) -> Encoding:
         raise refusal("holds readouts with different numbers of channels", _SPLIT)
     if encoding.ndim == 3 and np.ptp(imaging["slice"]):
         raise refusal("holds several 3-D slabs", _SPLIT)
-    return with_oversampling(encoding, imaging)
+    return encoding
+
+
+def _has_whole_echoes(lines: Readouts) -> bool:
+    """Return whether the origin of k-space is in the middle of each line, or is not stated."""
+    return bool(np.all((lines["centre"] == 0) | (abs(lines["centre"] - lines["length"] // 2) <= 1)))
 
 
 def with_oversampling(encoding: Encoding, lines: Readouts) -> Encoding:

@@ -1,3 +1,4 @@
+import re
 from dataclasses import replace
 
 import nibabel as nib
@@ -51,6 +52,42 @@ def path(tmp_path):
 def test_the_image_has_no_ghost(path, changes, navigators):
     kspace = read_kspace(scanner(navigators=navigators, **changes).write(path))
     assert snr(TRUTH, magnitudes(kspace)) > 35  # The noise alone gives 38 to 47 dB.
+
+
+def resized(xml, space, matrix, fov):
+    sizes = "<matrixSize><x>{}</x><y>{}</y><z>1</z></matrixSize>".format(*matrix)
+    sizes += "<fieldOfView_mm><x>{}</x><y>{}</y><z>2</z></fieldOfView_mm>".format(*fov)
+    return re.sub(f"(?<=<{space}>).*(?=</{space}>)", sizes, xml)
+
+
+@pytest.mark.parametrize("calibration", ["gre", "segmented"])
+def test_the_converter_s_default_header_gives_the_same_image(path, calibration):
+    """It calls EPI Cartesian, includes the oversampling, and may not name the calibration."""
+    made = scanner(siemens=True, calibration=calibration)
+    rows, xml = made.rows(), resized(made.header(), "encodedSpace", (64, 36), (128, 72))
+    usual = read_kspace(write_rows(path, made.header(), [rows]))
+    xml = xml.replace(">epi<", ">cartesian<").replace(">separate<", ">other<")
+    other = read_kspace(write_rows(path, xml, [rows]))
+    assert snr(magnitudes(usual), magnitudes(other)) > 60
+    assert other.acquisition == usual.acquisition
+
+
+def test_phase_oversampling_is_cut_off_but_counts_in_the_readout_time(path):
+    made = scanner()
+    kspace = read_kspace(
+        write_rows(path, resized(made.header(), "reconSpace", (32, 30), (64, 60)), [made.rows()])
+    )
+    assert snr(TRUTH[:, 3:33], magnitudes(kspace)) > 35
+    assert kspace.acquisition["TotalReadoutTime"] == pytest.approx(36 * 300e-6, rel=0.04)
+
+
+def test_a_header_that_asks_for_interpolation_gives_the_measured_resolution(path):
+    made = scanner()
+    xml = resized(made.header(), "reconSpace", (64, 72), (64, 72))
+    kspace = read_kspace(write_rows(path, xml, [made.rows()]))
+    assert snr(TRUTH, magnitudes(kspace)) > 35
+    np.testing.assert_allclose(nib.affines.voxel_sizes(kspace.affine), 2)
+    assert kspace.acquisition["TotalReadoutTime"] == pytest.approx(35 * 300e-6)
 
 
 def test_a_ghost_that_drifts_is_followed_from_shot_to_shot(path):
