@@ -10,7 +10,15 @@ from numpy.typing import NDArray
 
 from nccflow._errors import InputError, warn
 from nccflow._masking import brain_mask
-from nccflow._names import CONFOUNDS, CORRECTED_MASK, CORRECTED_SIGMA, CORRECTION, FIELD, beside
+from nccflow._names import (
+    CONFOUNDS,
+    CORRECTED_MASK,
+    CORRECTED_SIGMA,
+    CORRECTION,
+    FIELD,
+    VOLUME_SCALES,
+    beside,
+)
 from nccflow.correction import (
     USUAL_READOUT,
     Alignment,
@@ -256,7 +264,7 @@ class CorrectSeries(_OfRuns):
         if len(given) not in (1, len(runs)):
             raise InputError(f"sigma needs one value, or one for each of the {len(runs)} runs.")
         pairs = zip(given * len(runs), runs, strict=False)
-        loaded = [load_map(x, run.grid) if isinstance(x, str) else x for x, run in pairs]
+        loaded = [_load_sigma(x, run) if isinstance(x, str) else x for x, run in pairs]
         return None if None in given else loaded
 
     def _check_assumptions(self, runs: list[Series]) -> None:
@@ -288,6 +296,12 @@ class CorrectSeries(_OfRuns):
             path, list(confounds), ([None if np.isnan(x) else x for x in row] for row in rows)
         )
         self._results["confounds_file"] = str(path)
+
+
+def _load_sigma(path: str, run: Series) -> NDArray:
+    """Return the root mean square over the volumes, each of which may have its own level."""
+    scales = read_sidecar(path).get(VOLUME_SCALES, 1)
+    return load_map(path, run.grid) * np.float32(np.sqrt(np.mean(np.square(scales))))
 
 
 def _summarise(result: Corrected, runs: list[Run], mask: NDArray[np.bool_]) -> dict[str, Any]:

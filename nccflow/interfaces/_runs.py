@@ -1,5 +1,6 @@
 """Series on disk as the runs that the correction works on."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow._errors import InputError, warn
+from nccflow._errors import DataWarning, InputError, warn
+from nccflow._gradients import subtable
 from nccflow._names import CORRECTION, PathLike, beside
 from nccflow.correction import Run, choose_pair
 from nccflow.io import (
@@ -36,15 +38,19 @@ class Acquired:
         return [as_run(*x) for x in zip(self.runs, self.encodings, strict=False)]
 
     def read_reverse(self) -> list[Run]:
-        """Return the b=0 volumes of the reversed images, where there are any."""
+        """Return the reversed images without dark volumes that pass for b=0.
+
+        Those are empty ones, or the weighted volumes of a series that came without its table.
+        """
         found = []
         for series, encoding in zip(self.reverse, self.encodings[len(self.runs) :], strict=True):
-            data = _magnitude(series.image.read())
+            data, gtab = _magnitude(series.image.read()), series.gtab
             means = np.array([np.nan_to_num(volume, posinf=0).mean() for volume in data.T])
-            is_b0 = np.ones(len(means), bool) if series.gtab is None else series.gtab.b0s_mask
-            if is_b0.any():
-                chosen = is_b0 & (means >= _UNWEIGHTED * means[is_b0].max())
-                found.append(as_run(replace(series, gtab=None), encoding, data[..., chosen]))
+            is_b0 = np.ones(len(means), bool) if gtab is None else gtab.b0s_mask
+            kept = np.flatnonzero(~is_b0 | (means >= _UNWEIGHTED * means[is_b0].max(initial=0)))
+            if len(kept) < len(means):
+                data, gtab = data.T[kept].T, None if gtab is None else subtable(gtab, kept)
+            found.append(as_run(replace(series, gtab=gtab), encoding, data))
         return found
 
 
@@ -75,10 +81,12 @@ def open_acquired(runs: Sequence[Series], options: Options) -> Acquired:
 
 
 def _open_reverse(path: PathLike, b0_thres: float) -> Series:
-    """Only b=0 volumes are used, so an image may lack its directions, or its whole table."""
+    """Its b=0 volumes are enough, so an image may lack its directions, or its whole table."""
     if beside(path, ".bval").is_file() and not beside(path, ".bvec").is_file():
         return Series(open_image(path), None, None, read_sidecar(path), "present")
-    return open_series(path, b0_threshold=b0_thres, bvec_norm="normalise")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*trace images", DataWarning)  # They are not used.
+        return open_series(path, b0_threshold=b0_thres, bvec_norm="normalise")
 
 
 def as_run(series: Series, encoding: Encoding, data: NDArray | None = None) -> Run:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from nccflow._errors import DataWarning
+from nccflow._errors import DataWarning, InputError
 from nccflow._names import beside
 from nccflow._words import listed
 from nccflow.io._bids import BIDSSeries, inherited, read_metadata, split_name
@@ -53,7 +53,7 @@ def find_field_images(series: BIDSSeries) -> tuple[list[Path], list[str]]:
     if not any(x.opposes(first) for x in encodings):
         runs = [x for x in _images(own[0].parents[1], "dwi") if split_name(x)[1] == "dwi"]
         likest = sorted((x for x in runs if x not in own), key=lambda x: _unlikeness(x, own[0]))
-        chosen = next(([x] for x in likest if _encoding(root, x).opposes(first)), [])
+        chosen = next(([x] for x in likest if _opposes(root, x, first, notes)), [])
         unlinked = [x for x in _images(own[0].parents[1], "fmap") if x not in by_source + intended]
         if unlinked and not (chosen or by_source or intended):
             notes.append(
@@ -123,6 +123,17 @@ def _encoding(root: Path, image: Path) -> Encoding:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # The steps that read the image issue these.
         return read_encoding(image, read_metadata(root, image), open_image(image).grid.affine)
+
+
+def _opposes(root: Path, run: Path, first: Encoding, notes: list[str]) -> bool:
+    """A faulty run fails alone, and adds to the `notes` of the series that might have used it."""
+    try:
+        return _encoding(root, run).opposes(first)
+    except InputError:
+        notes.append(
+            f"{run.name} or its sidecar is faulty, so it was not considered for the field."
+        )
+        return False
 
 
 def _unlikeness(image: Path, other: Path) -> tuple[int, bool]:

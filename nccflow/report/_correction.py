@@ -26,8 +26,9 @@ def section(results: Results) -> Section | None:
     record, columns = results.sidecars[CORRECTED][CORRECTION], results.columns(CONFOUNDS)
     view = View(results.grid(CORRECTED), results.mask(CORRECTED_MASK))
     starts = np.cumsum(record["RunVolumes"])[:-1]
-    moves = {"Head": columns["framewise_displacement"].copy()}
-    moves["Head"][starts] = np.nan
+    framewise = columns["framewise_displacement"]
+    framewise[starts] = np.nan
+    moves = {"Head, since the previous volume": framewise}
     if "eddy" in record["Steps"]:
         moves["Eddy currents"] = columns["eddy_displacement"]
     shifts = {side: columns[f"trans_{axis}"] for axis, side in _SIDES.items()}

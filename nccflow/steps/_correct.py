@@ -34,7 +34,7 @@ def _describe(results: Results) -> Iterator[str]:
         yield "Drift and steps in the signal's level were removed (after Vos et al. 2017)."
     if "field" in ran:
         yield (
-            "The susceptibility field was estimated from b=0 images with opposite phase encoding "
+            "The susceptibility field was estimated from images with opposite phase encoding "
             "(after Andersson et al. 2003; Ruthotto et al. 2012)."
         )
     if "unring" in ran:

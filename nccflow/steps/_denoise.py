@@ -71,7 +71,10 @@ DENOISE = Step(
         Option("weight", Number(), "strength of the prior (default: from the data)"),
         Option("patch_size", Count(2), "side of a low-rank patch (default: from the data)"),
     ),
-    tasks=(Task("NCCDenoise", "denoise", "Denoising", Memory(19, 80, thread=40)),),
+    tasks=(
+        Task("NCCDenoise", "denoise", "Denoising", Memory(19, 80, thread=40)),
+        Task("DenoiseAligned", "denoise", "Denoising", Memory(27, 250, 60), only_with="correct"),
+    ),
     switches=("denoise",),
     outputs=(DENOISED, RESIDUAL),
     ports=("residual_file", "rank_file"),

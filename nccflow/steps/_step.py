@@ -79,6 +79,8 @@ class Task(NamedTuple):
     label: str
     memory: Memory = Memory()
     serial: bool = False
+    only_with: str = ""
+    """The option without which the step has no such node."""
 
 
 class Measure(NamedTuple):

@@ -50,7 +50,8 @@ def pipeline_gb(options: Options, num_threads: int) -> float:
     """Return the memory of the steps of `init_dwi_wf`, when one process runs them in turn."""
     options = {**defaults_of(SERIES_STEPS), **options, "num_threads": num_threads}
     options["in_file"] = [run["in_file"] for run in (options, *(options["join"] or ()))]
-    costs = [task.memory for step in SERIES_STEPS if step.runs(options) for task in step.tasks]
+    tasks = [task for step in SERIES_STEPS if step.runs(options) for task in step.tasks]
+    costs = [task.memory for task in tasks if not task.only_with or options[task.only_with]]
     return _CARRIED_GB + max(_series_gb(cost, options) for cost in costs if not cost.pixel)
 
 

@@ -1,6 +1,5 @@
 """`--correct` and `--join`, from the command line to the files."""
 
-import json
 import re
 import shutil
 
@@ -31,6 +30,11 @@ def head():
 
 
 @pytest.fixture(scope="module")
+def tiny():
+    return make_head((14, 16, 12), ((1000, 12),), 1)
+
+
+@pytest.fixture(scope="module")
 def scans(head):
     ap = distorted(head, "j-", poses=random_poses(head, 3), losses=[LOST], snr=30)
     return ap, distorted(head, "j", seed=5, snr=15, gains=1.3)
@@ -40,6 +44,11 @@ def scans(head):
 def pair(head, scans, tmp_path):
     runs = zip(("ap", "pa"), scans, ("j-", "j"), strict=True)
     return [write_run(tmp_path / f"{name}.nii.gz", x, head.affine, way) for name, x, way in runs]
+
+
+def warned(result):
+    """Return the warnings, less the one that these coarse heads always get."""
+    return re.sub(".*only a few voxels across.*\n", "", result.stderr)
 
 
 def read(out, stem):
@@ -55,7 +64,7 @@ def fa_error(head, out):
 
 def test_one_command_goes_from_raw_images_to_corrected_maps(head, scans, pair, tmp_path):
     out, plain = tmp_path / "out", tmp_path / "plain"
-    assert succeed("run", pair[0], out, "--correct", "--reverse-pe", pair[1]).stderr == ""
+    assert not warned(succeed("run", pair[0], out, "--correct", "--reverse-pe", pair[1]))
     assert "--correct" in succeed("tensor", pair[0], plain).stderr
     assert fa_error(head, out) < 0.6 * fa_error(head, plain)
     assert not list(plain.glob("*preproc*"))
@@ -103,9 +112,9 @@ def test_one_command_goes_from_raw_images_to_corrected_maps(head, scans, pair, t
         ),
     ],
 )
-def test_what_cannot_be_corrected_is_named(pair, tmp_path, entries, flags, ran, note):
-    beside(pair[0], ".json").write_text(json.dumps(entries))
-    result = succeed("denoise", pair[0], tmp_path / "out", "--correct", *flags)
+def test_what_cannot_be_corrected_is_named(tiny, tmp_path, entries, flags, ran, note):
+    path = write_run(tmp_path / "ap.nii.gz", acquire(tiny, eddy=0.02), tiny.affine, **entries)
+    result = succeed("denoise", path, tmp_path / "out", "--correct", *flags)
     assert re.search(f"^Warning: .*{note}", result.stderr, re.M)
     record = sidecar(tmp_path / "out/ap_desc-preproc_dwi.nii.gz")
     assert record["Correction"]["Steps"] == ran.split()
@@ -156,9 +165,9 @@ def test_impossible_input_is_refused_before_any_work(pair, tmp_path, cause, word
     assert not paths["OUT"].exists()
 
 
-def test_runs_are_joined_as_they_lie_without_the_correction(head, tmp_path):
+def test_runs_are_joined_as_they_lie_without_the_correction(tiny, tmp_path):
     runs = [
-        write_run(tmp_path / name / "dwi.nii.gz", acquire(head, seed=seed), head.affine)
+        write_run(tmp_path / name / "dwi.nii.gz", acquire(tiny, seed=seed), tiny.affine)
         for seed, name in enumerate("ab")
     ]
     out = tmp_path / "out"
@@ -183,7 +192,7 @@ def test_the_halves_of_a_really_turned_head_agree(real_data, tmp_path, axes):
         for ending in (".bval", ".bvec"):
             shutil.copyfile(beside(source, ending), beside(coarse, ending))
         runs.append(restore(coarse, tmp_path / f"{name}.nii", axes))
-    succeed("denoise", *runs, tmp_path / "out", "--join", "--correct", "--sigma", 5, "--n-coils", 1)
+    succeed("tensor", *runs, tmp_path / "out", "--join", "--correct", "--already-denoised")
     found = read(tmp_path / "out", "joined")
     columns, mask = found.columns("desc-confounds_timeseries"), found.mask("desc-preproc_mask")
     turns = np.transpose([columns[f"rot_{axis}"] for axis in "xyz"])
@@ -225,7 +234,7 @@ def study(head, scans, tmp_path_factory):
     (root / "epi.json").write_text('{"B0FieldIdentifier": "pair"}')
     add("sub-3_dwi", scans[1], "j")
     add("sub-3_phasediff", scans[1], None, IntendedFor="dwi/sub-3_dwi.nii.gz")
-    said = bids(root, root.parent / "out", *LINEAR, "--correct").stderr
+    said = warned(bids(root, root.parent / "out", *LINEAR, "--correct"))
     return root, root.parent / "out", said
 
 

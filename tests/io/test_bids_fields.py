@@ -62,6 +62,12 @@ def found(series):
             "phasediff.nii.gz was not used: it is a phase-difference map",
         ),
         ({}, {"dir-a_epi": {**AP, "IntendedFor": TARGET}}, [], "dir-a_epi.nii.gz cannot give"),
+        (
+            {},
+            {"dir-v_dwi": {"PhaseEncodingDirection": "up"}, "dir-y_dwi": PA},
+            ["dir-y_dwi"],
+            "dir-v_dwi.nii.gz or its sidecar is faulty",
+        ),
         ({}, {"dir-b_epi": PA}, [], "dir-b_epi.nii.gz in fmap/ went unused"),
         ({"B0FieldSource": "typo"}, {}, [], "No image has the B0FieldIdentifier typo"),
     ],

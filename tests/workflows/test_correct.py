@@ -2,6 +2,7 @@
 
 import json
 
+import nibabel as nib
 import numpy as np
 import pytest
 from nipype import IdentityInterface, Node
@@ -46,7 +47,9 @@ def test_the_workflow_does_what_the_two_interfaces_do(runs, tmp_path, monkeypatc
 
 
 def test_the_pipeline_joins_runs_that_have_inputs_of_their_own(runs, tmp_path):
-    phase = save(tmp_path / "phase.nii", 0 * load(runs[1]), make_head((14, 16, 12)).affine)
+    image = nib.load(runs[1])
+    angles = np.random.default_rng(0).normal(0, 30 / np.maximum(image.get_fdata(), 30))
+    phase = save(tmp_path / "phase.nii", angles, image.affine)
     second = {"in_file": runs[1], "phase_file": str(phase), "sigma": 30.0}
     workflow = init_dwi_wf(correct=True, join=[second], tensor=False, sh=False, report=False)
     ports, inputs = ["out_file", "out_files"], {"sigma": 20.0, "n_coils": 1, "out_prefix": "both"}
