@@ -47,6 +47,11 @@ class Scan(NamedTuple):
 def make_head(shape=(36, 42, 28), shells=((1000, 16),), n_b0=2, texture="brain", seed=0):
     """Return an egg of the phantom's tissue in a rim of fluid, stored LAS."""
     rng, gtab = np.random.default_rng(seed), make_phantom((4, 4, 4), shells=shells, n_b0=n_b0).gtab
+    if len(shells) > 6:  # No shells: each b-value gets a direction of its own.
+        spread = make_phantom((4, 4, 4), shells=((1000, len(gtab.bvals) - n_b0),), n_b0=0).gtab
+        gtab = gradient_table(
+            gtab.bvals, bvecs=np.r_[gtab.bvecs[:n_b0], rng.permutation(spread.bvecs)]
+        )
 
     def field(width):
         values = ndimage.gaussian_filter(rng.standard_normal(shape), width)

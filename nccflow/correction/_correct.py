@@ -91,7 +91,10 @@ def correct(
         field = estimate_field([run], [_reversed(run, reverse)], mask=brain, num_threads=threads)
     alignment = estimate_alignment([run], mask=brain, field=field, num_threads=threads)
     if noise is not None:
-        clean = denoise_aligned(run, alignment, 0, noise, mask=brain, num_threads=threads).image
+        everywhere = np.ones_like(brain)  # No voxel of the result may keep its noise floor.
+        clean = denoise_aligned(
+            run, alignment, 0, noise, mask=everywhere, num_threads=threads
+        ).image
         run = replace(run, data=clean)
     sigmas = None if noise is None else [noise.sigma]
     return apply_alignment([run], alignment, sigmas=sigmas, unring=unring, num_threads=threads)

@@ -6,16 +6,16 @@ the distance changes is read off the shell's mean image, taken out, and put back
 each value keeps the noise of one measurement.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
 from nccflow._jit import kernel
-from nccflow._parallel import map_items, resolve_threads, serial_blas
+from nccflow._parallel import map_chunks, map_items, resolve_threads, serial_blas
 from nccflow.correction._alignment import Alignment, Volumes
 from nccflow.correction._groups import LEAST_VOLUMES, make_groups
 from nccflow.correction._repair import Repaired
@@ -30,27 +30,6 @@ _MARGIN = 2  # Voxels around those, which the denoiser reads as their neighbours
 _MEAN_VOLUMES = 16  # More would hardly lower the noise that the mean brings.
 _MOST_CHANGE = 2.0  # As a factor. A spline rings beside fluid, and must not take a value to zero.
 _F = np.float32
-
-
-class _Taken(NamedTuple):
-    """Where one volume's gathered values came from, and what was added to them."""
-
-    sources: NDArray[np.int32]
-    """Bitwise negated where the tissue lay outside the field of view."""
-    added: NDArray[np.float32]
-
-
-@dataclass(frozen=True, eq=False)
-class _Scattered(Denoised):
-    """`image` is on the acquired grid. The checks are made where the volumes were gathered."""
-
-    gathered: Denoised = field(repr=False)
-
-    def residual(self, *, num_threads: int | None = None) -> NDArray[np.float32]:
-        return self.gathered.residual(num_threads=num_threads)
-
-    def snr(self, gtab: Any, mask: ArrayLike | None = None) -> dict[int, float]:
-        return self.gathered.snr(gtab, mask)
 
 
 def denoise_aligned(
@@ -73,14 +52,18 @@ def denoise_aligned(
     inside = ndimage.binary_dilation(brain, iterations=_RIM)
     with serial_blas():
         gathering = _Gathering(volumes, inside, threads)
-        if options.get("phase") is not None:
-            options["phase"] = gathering.take(np.asarray(options["phase"]))
+        phase = options.get("phase")
+        if phase is not None:
+            options["phase"] = gathering.take(np.asarray(phase))
         found = denoise_with_diagnostics(
             gathering.data, noise, mask=inside, num_threads=threads, **options
         )
         image = gathering.scatter(found.image)
+    problem = found._problem
+    if phase is None:  # The residual is that of the measurements as they were acquired.
+        problem = replace(problem, series=replace(problem.series, data=run.data))
     parameters = {**found.parameters, "PatchesFollowMotion": True}
-    return _Scattered(image, found.noise, found.rank, parameters, found._problem, found)
+    return replace(found, image=image, parameters=parameters, _problem=problem)
 
 
 class _Gathering:
@@ -94,10 +77,13 @@ class _Gathering:
         self.inside, self.region = inside, ndimage.binary_dilation(inside, iterations=_MARGIN)
         self.points = np.array(np.nonzero(self.region), _F)
         self.places = self._flat(self.points)
+        self.levels = volumes.alignment.levels.astype(_F)
         self.repaired = Repaired(volumes, threads)
-        self.step = rounding_step(as_series(self.run.data, self.run.gtab, None, None))
+        series = as_series(self.run.data, self.run.gtab, None, None)
+        self.step, self.top = _F(rounding_step(series)), _F(series.unit)
         self.data = np.array(self.run.data, _F, order="F")
-        self.taken: dict[int, _Taken] = {}
+        self.added: dict[int, NDArray[np.float16]] = {}
+        """To each value, over the volume's level."""
         self.means: dict[int, tuple[NDArray, Sharp]] = {}
         for members in make_groups(volumes.measured(), volumes.bvals):
             if len(members) >= LEAST_VOLUMES:
@@ -118,23 +104,29 @@ class _Gathering:
             return np.zeros(there.shape[1], _F)
         mean, spline = self.means[volume]
         change = mean.ravel("F")[self._flat(voxels)] - spline(there)
-        return change * _F(self.volumes.alignment.levels[volume])
+        return change * self.levels[volume]
+
+    def _sources(self, volume: int) -> tuple[NDArray[np.int32], NDArray[np.bool_]]:
+        """Return the nearest measurements, and whether the tissue lay in the field of view."""
+        warp = self.volumes.warp(volume)
+        at = warp.locate(self.points, None)[0]
+        return self._flat(self._nearest(at)), warp.covers(at)
 
     def _gather(self, volume: int) -> None:
         warp, image = self.volumes.warp(volume), self.data[..., volume]
         if self.volumes.lost(volume).any():
             image[:] = self.repaired(volume)
         at, stretch = warp.locate(self.points, None)
-        nearest = self._nearest(at)
-        sources, flat = self._flat(nearest), image.ravel("F")
-        values = flat[sources]
+        nearest, flat = self._nearest(at), image.ravel("F")
+        values = flat[self._flat(nearest)]
         there = self.points + np.linalg.inv(warp.matrix)[:3, :3].astype(_F) @ (nearest - at)
         added = self._change(volume, self.points, there) / stretch
         added = np.fmax(added, (1 / _MOST_CHANGE - 1) * np.abs(values))
-        if self.step:  # The denoiser must still see how the scanner rounded.
-            added = np.rint(added / _F(self.step)) * _F(self.step)
+        if self.step:  # The denoiser must still see how the scanner rounded, and its ceiling.
+            added = np.rint(added / self.step) * self.step
+        added[~(np.maximum(values, values + added) < self.top) | (values == 0)] = 0
         flat[self.places] = values + added
-        self.taken[volume] = _Taken(np.where(warp.covers(at), sources, ~sources), added)
+        self.added[volume] = np.clip(added / self.levels[volume], -1e4, 1e4).astype(np.float16)
 
     def _mean(self, members: NDArray[np.intp]) -> NDArray[np.float32]:
         volumes, (total, count) = self.volumes, np.zeros((2, self.points.shape[1]), _F)
@@ -143,14 +135,14 @@ class _Gathering:
             image = partial(read_sharply, self.repaired(volume))
             found = volumes.read(volume, image, self.points, None)
             weights = found.covered + _F(1e-3)
-            return weights * found.values / _F(volumes.alignment.levels[volume]), weights
+            return weights * found.values / self.levels[volume], weights
 
         members = members[:: -(-len(members) // _MEAN_VOLUMES)]
         for first in range(0, len(members), 8):
             for values, weights in map_items(sample, members[first : first + 8], self.threads):
                 total += values
                 count += weights
-        mean = volumes.values(members[0]) / _F(volumes.alignment.levels[members[0]])
+        mean = volumes.values(members[0]) / self.levels[members[0]]
         mean[self.region] = total / count
         return mean
 
@@ -159,20 +151,24 @@ class _Gathering:
         if series.shape != self.data.shape:
             return series  # The denoiser refuses it.
         out = np.array(series, order="F")
-        for volume, (sources, _) in self.taken.items():
+        for volume in self.added:
             flat = out[..., volume].ravel("F")
-            flat[self.places] = flat[np.maximum(sources, ~sources)]
+            flat[self.places] = flat[self._sources(volume)[0]]
         return out
 
     def scatter(self, estimate: NDArray) -> NDArray[np.float32]:
-        """Return the run with each measurement in the head replaced by its `estimate`."""
-        out, wanted = np.array(self.run.data, _F, order="F"), self.inside[self.region]
-        found = estimate[self.inside]
+        """Return the run with each measurement in the head replaced by its `estimate`.
 
-        def put(volume: int) -> None:
-            sources, added = (x[wanted] for x in self.taken.pop(volume))
-            flat, seen = out[..., volume].ravel("F"), sources >= 0
-            flat[sources[seen]] = _less(found[:, volume], added)[seen]
+        The result takes the place of `data` in memory.
+        """
+        out, wanted = self.data, self.inside[self.region]
+        out[:] = self.run.data
+        rows, columns = np.flatnonzero(self.inside), estimate.reshape(-1, len(self.run))
+
+        def put(volume: int, found: NDArray) -> None:
+            sources, seen = (x[wanted] for x in self._sources(volume))
+            flat, added = out[..., volume].ravel("F"), self.added[volume][wanted].astype(_F)
+            flat[sources[seen]] = _less(found, added * self.levels[volume])[seen]
             # Under a rotation a few measurements are nearest to no voxel, and borrow from one.
             gaps = _gaps(sources[seen], *self.run.shape)
             at = np.array(np.unravel_index(gaps, self.run.shape, order="F"), _F)
@@ -183,7 +179,12 @@ class _Gathering:
             values, has_estimate = _less(estimate[..., volume][index], added), self.inside[index]
             flat[gaps[has_estimate]] = values[has_estimate]
 
-        map_items(put, list(self.taken), self.threads)
+        def put_several(part: slice) -> None:
+            for volume, found in enumerate(columns[rows, part].T, part.start):
+                if volume in self.added:
+                    put(volume, found)
+
+        map_chunks(put_several, len(self.run), 4, self.threads)
         return out
 
 

@@ -29,6 +29,7 @@ _SURROUNDINGS = 0.2  # Of the brain's radius: so much around it is kept in a gro
 _ROUGH_VOLUMES = 4  # Their mean is enough to bring a group near the others.
 _STRAY = 0.35  # A volume this much as like the others as they are like each other is not aligned.
 _MASK_LEVEL = 0.4  # A little under a half, so that moving a mask does not wear it away.
+_LARGEST_FIELD = 2000.0  # In Hz: beyond what air and bone cause even in a small-animal magnet.
 _COARSE = 10  # The radius of a brain in voxels; an adult's with voxels of 6 mm.
 _MANY_LOST = 0.1  # Of a run's slices.
 _F = np.float32
@@ -48,6 +49,12 @@ def estimate_alignment(
     threads, runs = resolve_threads(num_threads), with_readout_times(runs)
     hertz = None if field is None else _checked_field(np.asarray(field), runs)
     brain = runs[0].brain(mask)
+    for number, run in enumerate(runs, 1):
+        if not run.volume(int(np.argmin(run.bvals))).max() > 0:
+            raise InputError(
+                f"The first b=0 image of run {number}, on which all others are laid, holds no "
+                "signal; remove that volume."
+            )
     _note_limits(runs, hertz is not None)
     with serial_blas():
         if hertz is not None:
@@ -69,6 +76,7 @@ def estimate_alignment(
 def shell_mean(run: Run, brain: NDArray[np.bool_], threads: int) -> NDArray[np.float32] | None:
     """Return the mean weighted image where the first b=0 lay, or None if it cannot be trusted."""
     estimation = _Estimation([run], brain, None, threads)
+    estimation.is_final = False
     estimation.add_run(0)
     if estimation.notes or estimation.unmatched:
         return None
@@ -91,6 +99,10 @@ def _checked_field(field: NDArray, runs: Sequence[Run]) -> NDArray[np.float32]:
         raise InputError(
             "The field needs the phase-encoding direction of every run, with its sign; add "
             "PhaseEncodingDirection to the sidecars, or give --pe-dir."
+        )
+    if np.percentile(np.abs(field), 90) > _LARGEST_FIELD:
+        raise InputError(
+            f"The field is above {_LARGEST_FIELD:.0f} in much of the image; give it in Hz."
         )
     return np.ascontiguousarray(field, _F)
 
@@ -145,6 +157,8 @@ class _Estimation:
         self.around = ndimage.maximum_filter(brain, 2 * reach + 1)
         self.means: dict[float, _Mean] = {}
         """The mean image of each shell that is in place, by its b-value."""
+        self.is_final = True
+        """Whether each volume is wanted, and not only the mean, which needs no last steps."""
         self.notes: list[str] = []
         first = runs[0].volume(int(np.argmin(runs[0].bvals)))
         if self.alignment.radius < _COARSE * size.prod() ** (1 / 3):
@@ -257,11 +271,15 @@ class _Estimation:
             anchor(near=False)
             group.enter(self.levels[1], self.spacings[1])
             group.refine(5, eddy=eddy, detail=True)
-            self._check_strays(members, group.likeness())
+            self._check_strays(
+                members,
+                group.likeness(self.tie.inner if not self.is_phantom else self.alignment.brain),
+            )
             group.enter(self.levels[2], self.spacings[2])
             find_lost(group, group.compare(refit=True))
-            group.refine(3, eddy=eddy, detail=True)
-            find_lost(group, group.compare(refit=False))
+            if self.is_final:
+                group.refine(3, eddy=eddy, detail=True)
+                find_lost(group, group.compare(refit=False))
             likeness = anchor(near=True)
         self.alignment.levels[members] = group.scales
         return likeness

@@ -150,9 +150,13 @@ class Group:
         unseen = moves[:, sizes < _UNSEEN * sizes[-1]]
         self.held = unseen @ unseen.T
 
-    def likeness(self) -> NDArray[np.float64]:
-        """Return the correlation of each volume's detail with that of the others' mean."""
-        comparison, inside = self.compare(refit=False, detail=True), self.level.in_brain
+    def likeness(self, deep: NDArray[np.bool_]) -> NDArray[np.float64]:
+        """Return the correlation of each volume's detail with that of the others' mean.
+
+        Any two heads have an outline in common, so only the voxels `deep` in the brain count.
+        """
+        comparison = self.compare(refit=False, detail=True)
+        inside = deep[tuple(self.level.points.astype(int))]
         values, known = comparison.values[:, inside], comparison.known[:, inside]
         own, others = values * known, (values.sum(axis=0) - values) * known
         norms = np.linalg.norm(own, axis=1) * np.linalg.norm(others, axis=1)

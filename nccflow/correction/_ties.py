@@ -72,10 +72,10 @@ class Tie:
         reach = np.maximum(np.rint(_DEPTH * self.radius / self.voxel_size), _LEAST_DEPTH).astype(
             int
         )
-        self._inner = ndimage.minimum_filter(brain, 2 * reach + 1)
-        if self._inner.sum() < _SMALL_BRAIN:
-            self._inner = ndimage.minimum_filter(brain, 3)
-        self._deep = make_level(self._inner, self.voxel_size, spacings[2], None)
+        self.inner = ndimage.minimum_filter(brain, 2 * reach + 1)
+        if self.inner.sum() < _SMALL_BRAIN:
+            self.inner = ndimage.minimum_filter(brain, 3)
+        self._deep = make_level(self.inner, self.voxel_size, spacings[2], None)
 
     def __call__(self, moving: NDArray, fixed: NDArray) -> Match:
         """Return where in `moving` the tissue of `fixed` lies, from one start after another."""
@@ -106,7 +106,7 @@ class Tie:
 
     def likeness(self, first: NDArray, second: NDArray) -> float:
         """Return the correlation of the detail of two images of one contrast, as they lie."""
-        where = self._inner & np.isfinite(first + second)
+        where = self.inner & np.isfinite(first + second)
         if where.sum() < 10 * _LEAST_POINTS:
             return 0.0
         bands = [self._band(image, where) for image in (first, second)]
@@ -114,7 +114,7 @@ class Tie:
 
     def has_detail(self, image: NDArray) -> bool:
         """Return whether there is anatomy inside an image, unlike a water phantom."""
-        where = self._inner & np.isfinite(image)
+        where = self.inner & np.isfinite(image)
         if where.sum() < 10 * _LEAST_POINTS:
             return False
         return bool(np.percentile(np.abs(self._band(image, where)), 90) > _LEAST_DETAIL)

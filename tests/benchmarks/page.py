@@ -14,6 +14,7 @@ TOPICS = {
     "noise": "Noise estimation",
     "brains": "Denoising of brains",
     "denoising": "Denoising of phantoms, and its speed",
+    "correction": "Motion, eddy currents and susceptibility",
     "tensor": "Tensors",
     "harmonics": "Harmonics and responses",
     "recon": "Reconstruction",

@@ -1,0 +1,306 @@
+import re
+import tempfile
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+from dipy.align import motion_correction
+from dipy.core.gradients import reorient_bvecs
+from scipy import ndimage
+
+import nccflow
+from nccflow.correction import (
+    Alignment,
+    Run,
+    apply_alignment,
+    denoise_aligned,
+    estimate_alignment,
+    estimate_field,
+)
+from nccflow.simulate import add_noise
+from tests.benchmarks.harness import real_data, require, run, table, target, timed
+from tests.heads import acquire, make_head, pose_errors, random_poses
+from tests.memory import run_measured
+from tests.real_runs import difference, fa_of, load_run, shaken, sharpness
+
+_GROWTH = """
+import sys, time, numpy as np, nccflow
+from dipy.core.gradients import gradient_table
+stored, repeats = np.load(sys.argv[1]), [int(x) for x in sys.argv[2:]]
+small, affine = stored["data"], stored["affine"]
+gtab = gradient_table(stored["bvals"], bvecs=stored["bvecs"])
+nccflow.correct(small, gtab, affine=affine, phase_encoding="j")
+shape, rng = np.multiply(small.shape, repeats), np.random.default_rng(0)
+data, volumes = np.empty(shape, "f4", order="F"), np.arange(shape[3]) % small.shape[3]
+for v, source in enumerate(volumes):
+    large = np.kron(small[..., source], np.ones(repeats[:3], "f4"))
+    data[..., v] = np.abs(large + 30 * rng.standard_normal(large.shape, "f4"))
+gtab = gradient_table(gtab.bvals[volumes], bvecs=gtab.bvecs[volumes])
+affine, start = affine / [*repeats[:3], 1], time.perf_counter()
+nccflow.correct(data, gtab, affine=affine, phase_encoding="j")
+print(time.perf_counter() - start)
+"""
+
+
+def noise_of(scan):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", nccflow.DataWarning)
+        return nccflow.estimate_noise(scan.data, scan.gtab, voxel_size=scan.voxel_size)
+
+
+def widened(mask):
+    return ndimage.binary_dilation(mask, iterations=4)
+
+
+def denoised(scan, noise, mask):
+    options = {"mask": widened(mask), "gtab": scan.gtab, "voxel_size": scan.voxel_size}
+    return replace(scan, data=nccflow.denoise(scan.data, noise, **options))
+
+
+def corrected(scan, noise, mask, field=None):
+    alignment = estimate_alignment([scan], mask=mask, field=field)
+    clean = denoise_aligned(scan, alignment, 0, noise, mask=widened(mask)).image
+    return apply_alignment([replace(scan, data=clean)], alignment)
+
+
+def unwarped(scan, mask, field):
+    return apply_alignment([scan], Alignment.still([scan], mask, field))
+
+
+def one_image(scan, volume=0):
+    return replace(scan, data=scan.data[..., volume], gtab=None)
+
+
+def pyhysco(ap, pa):
+    """Return PyHySCO's field in Hz, the time of its command, and that of its solver alone."""
+    with tempfile.TemporaryDirectory() as folder:
+        paths = [Path(folder, name) for name in ("pa.nii.gz", "ap.nii.gz", "out")]
+        for scan, path in zip((pa, ap), paths, strict=False):
+            nib.save(nib.Nifti1Image(scan.data[..., 0], scan.affine), path)
+        command = ("pyhysco", *paths[:2], 2, "--output_dir", paths[2], "--correction", "jac")
+        seconds, printed = timed(lambda: run(*command), repeats=1)
+        faces = nib.load(f"{paths[2]}-EstFieldMap.nii.gz").get_fdata(dtype=np.float32)
+    minutes, rest = re.search(r"total runtime:\s*(\d+) min ([\d.]+)", printed).groups()
+    hertz = (faces[:, 1:] + faces[:, :-1]) / np.float32(2 * ap.voxel_size[1] * ap.readout_time)
+    return hertz, seconds, 60 * int(minutes) + float(rest)
+
+
+def bench_opposite():
+    """Two scans of one head with opposite phase encoding
+
+    Each series of `brain_ap_pa` is denoised, and corrected with the other as its reversed images.
+    The figure is the RMS difference of their FA over that without correction, in the voxels that
+    both scans' masks hold, and in those three voxels or more below the surface. Blurring would
+    lower it too, so sharpness is the 95th percentile of FA deep in the brain over that without
+    correction. The stiffness of the field was chosen on this pair.
+    """
+    require("pyhysco")
+    scans = [load_run(real_data(), f"brain_ap_pa/{name}") for name in ("ap", "pa")]
+    masks, noises = [scan.brain(None) for scan in scans], [noise_of(scan) for scan in scans]
+    clean, mask = list(map(denoised, scans, noises, masks)), masks[0] & masks[1]
+    whole, b0 = (
+        [estimate_field([scans[k]], [pick(scans[1 - k])], mask=masks[k]) for k in (0, 1)]
+        for pick in (lambda scan: scan, one_image)
+    )
+    results = {
+        "PyHySCO's field alone": map(unwarped, clean, masks, [pyhysco(*scans)[0]] * 2),
+        "nccflow's field alone, from b=0": map(unwarped, clean, masks, b0),
+        "nccflow, given a reversed b=0 image": map(corrected, scans, noises, masks, b0),
+        "nccflow, given the reversed series": map(corrected, scans, noises, masks, whole),
+    }
+    before, rows = [fa_of(x.data, x.gtab, mask) for x in clean], []
+    for name, pair in results.items():
+        after = [fa_of(x.data, x.gtab, mask) for x in pair]
+        regions = mask, ndimage.binary_erosion(mask, iterations=3)
+        ratios = [difference(*after, x) / difference(*before, x) for x in regions]
+        rows.append([name, *ratios, min(map(sharpness, after, before, [mask] * 2))])
+    table(["", "whole brain", "deep", "sharpness"], rows)
+    target(
+        f"FA differs by at most 0.45 of the {difference(*before, mask):.2f} before",
+        max(x[1] for x in rows[2:]) <= 0.45,
+    )
+    target("the sharpness is at least 0.97", min(x[3] for x in rows[2:]) >= 0.97)
+    target("the field alone is no worse than PyHySCO's", rows[1][1] <= rows[0][1])
+
+
+def bench_field():
+    """The field, beside PyHySCO
+
+    Both get the first b=0 image of each direction. The score is the RMS difference of images that
+    neither saw, over that without correction: the last b=0 images of `brain_ge_b0`, and the mean
+    weighted images of `brain_ap_pa`. PyHySCO's command also loads PyTorch and the files, so its
+    solver's own time is given too; nccflow is timed on arrays.
+    """
+    require("pyhysco")
+    rows = []
+    for name in ("brain_ap_pa", "brain_ge_b0"):
+        scans = [load_run(real_data(), f"{name}/{x}") for x in ("ap", "pa")]
+        (ap, pa), mask = map(one_image, scans), scans[0].brain(None)
+        seconds, ours = timed(lambda ap=ap, pa=pa, mask=mask: estimate_field([ap], [pa], mask=mask))
+        theirs, command, solver = pyhysco(ap, pa)
+        unseen = [
+            one_image(x, -1)
+            if x.gtab is None
+            else replace(x, data=x.data[..., 1:].mean(axis=3), gtab=None)
+            for x in scans
+        ]
+        before = difference(*(x.data for x in unseen), mask)
+        scores = [
+            difference(*(unwarped(x, mask, f).data for x in unseen), mask) / before
+            for f in (ours, theirs)
+        ]
+        rows.append([name, *scores, seconds, command, solver])
+    table(["", "nccflow", "PyHySCO", "nccflow, s", "its command, s", "its solver, s"], rows)
+    target("the field is no worse", all(row[1] <= row[2] for row in rows))
+    ratio = min(row[4] / row[3] for row in rows)
+    target(f"it is at least 5 times as fast as PyHySCO's command ({ratio:.1f})", ratio >= 5)
+
+
+def bench_shaken():
+    """Real brains, shaken
+
+    Each volume but the first is moved by up to 2 mm and 2° on each axis, and in three volumes a
+    slice loses 70% of its signal. The figure is the RMS difference of FA between this series and
+    the original, both denoised and corrected, over that when both are only denoised. The second
+    column denoises first, without regard to the motion. Shaking blurs a little, so no correction
+    reaches 0.
+    """
+    rows = []
+    for name in ("brain_ap_pa/pa", "brain_prisma/ap", "brain_turned/straight"):
+        scan = load_run(real_data(), name)
+        mask, noise, (data, gtab) = scan.brain(None), noise_of(scan), shaken(scan)
+        pair = scan, replace(scan, data=data, gtab=gtab)
+        clean = [denoised(x, noise, mask) for x in pair]
+        ours = [corrected(x, noise, mask) for x in pair]
+        first = [apply_alignment([x], estimate_alignment([x], mask=mask)) for x in clean]
+        before, *after = ([fa_of(x.data, x.gtab, mask) for x in y] for y in (clean, ours, first))
+        ratios = [difference(*x, mask) / difference(*before, mask) for x in after]
+        rows.append([name, *ratios, sharpness(after[0][1], before[0], mask)])
+    table(["", "nccflow", "denoised first", "sharpness"], rows)
+    target("FA differs by at most 0.40 of what it did", all(row[1] <= 0.4 for row in rows))
+
+
+def bench_against_dipy():
+    """Motion, beside DIPY
+
+    The shaken `brain_turned/straight` of the last section, denoised first. DIPY's
+    `motion_correction` runs with its defaults, and its directions are rotated. It takes minutes,
+    so it corrects only the shaken series, and is compared with the original as it was acquired or
+    as nccflow corrected it, whichever suits it better. Times include the resampling.
+    """
+    scan = load_run(real_data(), "brain_turned/straight")
+    mask, noise, (data, gtab) = scan.brain(None), noise_of(scan), shaken(scan)
+    clean = [denoised(x, noise, mask) for x in (scan, replace(scan, data=data, gtab=gtab))]
+
+    def ours(x):
+        return nccflow.correct(x.data, x.gtab, affine=x.affine, mask=mask, phase_encoding="j?")
+
+    still, (seconds, fixed) = ours(clean[0]), timed(lambda: ours(clean[1]))
+    slow, (image, moves) = timed(
+        lambda: motion_correction(clean[1].data, gtab, affine=scan.affine), repeats=1
+    )
+    frame = np.eye(4)
+    frame[:3, :3] = scan.axes
+    turned = reorient_bvecs(
+        gtab, np.stack([frame.T @ x @ frame for x in np.moveaxis(moves, 2, 0)[1:]], axis=2)
+    )
+    theirs = fa_of(image.get_fdata(dtype=np.float32), turned, mask)
+    *before, still, fixed = (fa_of(x.data, x.gtab, mask) for x in (*clean, still, fixed))
+    rows = [
+        [
+            name,
+            min(difference(fa, x, mask) for x in (still, before[0])) / difference(*before, mask),
+            sharpness(fa, before[0], mask),
+            time,
+        ]
+        for name, fa, time in (("nccflow", fixed, seconds), ("DIPY", theirs, slow))
+    ]
+    table(["", "difference of FA", "sharpness", "seconds"], rows)
+    target("FA differs less than after DIPY's", rows[0][1] < rows[1][1])
+    target(f"it is at least 25 times as fast ({slow / seconds:.0f})", slow >= 25 * seconds)
+
+
+def bench_known_truth():
+    """A simulated head
+
+    A head of 68x80x56 voxels of 2.5 mm moves by up to 3 mm and 3° on each axis, under eddy currents
+    that shear it by about 1%. Thirty slices lose 30 to 60% of their signal, and then noise is added.
+    SNR is that of the highest shell. Errors are the largest of any volume, at the brain's centre.
+    The last column is for the same head at rest: its FA error in tissue after denoising and
+    correction, over that after denoising alone.
+    """
+    rows = []
+    for seed, (shells, snr) in enumerate(
+        [(((1000, 20),), 8), (((3000, 24),), 4), (((1000, 10), (3000, 20)), 4)], 10
+    ):
+        head, rng = make_head((68, 80, 56), shells, 2, seed=seed), np.random.default_rng(seed)
+        lost = np.zeros((head.signal.shape[3], 56), bool)
+        lost[rng.integers(2, len(lost), 30), rng.integers(10, 45, 30)] = True
+        losses = [(*where, rng.uniform(0.3, 0.6)) for where in np.argwhere(lost)]
+        scan = acquire(
+            head, random_poses(head, 3, seed), snr=snr, eddy=0.01, losses=losses, seed=seed
+        )
+        found = estimate_alignment([Run(scan.data, scan.gtab, head.affine, phase_encoding="j")])
+        errors = np.max(pose_errors(head, found.poses, scan.poses), axis=1).tolist()
+        noise = nccflow.NoiseModel(scan.sigma)
+        still = Run(add_noise(head.signal, scan.sigma), head.gtab, head.affine, phase_encoding="j")
+        truth = nccflow.TensorModel(head.gtab).fit(head.signal, mask=head.mask)
+        after, before = (
+            difference(fa_of(x.data, x.gtab, head.mask), truth.fa, head.mask & (truth.md < 1.2e-3))
+            for x in (corrected(still, noise, head.mask), denoised(still, noise, head.mask))
+        )
+        shares = [100 * float(found.lost[x].mean()) for x in (lost, ~lost)]
+        rows.append(
+            [", ".join(f"{n} at b={b}" for b, n in shells), snr, *errors, *shares, after / before]
+        )
+    table(
+        [
+            "",
+            "SNR",
+            "voxels",
+            "degrees",
+            "lost slices found, %",
+            "sound slices replaced, %",
+            "at rest",
+        ],
+        rows,
+    )
+    voxels, degrees, hits, false, harm = np.array([row[2:] for row in rows]).T
+    target("motion is within 0.2 voxel and 0.3°", voxels.max() <= 0.2 and degrees.max() <= 0.3)
+    target(
+        "95% of lost slices are found, and under 0.5% of sound ones replaced",
+        hits.min() >= 95 and false.max() < 0.5,
+    )
+    target("the FA error of a head at rest grows by under 5%", harm.max() < 1.05)
+
+
+def bench_growth():
+    """Time and memory of the correction
+
+    `nccflow.correct` on a simulated head, with ten times the voxels or the volumes. The peak is the
+    resident memory of the process, with the series in it.
+    """
+    head = make_head((48, 48, 30), ((1000, 60),), 4)
+    scan, rows = acquire(head, random_poses(head, 2), eddy=0.01, snr=1000), []
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "head.npz")
+        np.savez(
+            path, data=scan.data, affine=head.affine, bvals=scan.gtab.bvals, bvecs=scan.gtab.bvecs
+        )
+        for repeats in ((2, 2, 2, 1), (4, 4, 5, 1), (2, 2, 2, 10)):
+            (seconds,), peak = run_measured(_GROWTH, path, *repeats)
+            shape = np.multiply(scan.data.shape, repeats)
+            rows.append(
+                ["x".join(map(str, shape)), 4e-9 * shape.prod(), float(seconds), 1e-9 * peak]
+            )
+    table(["series", "GB as float32", "seconds", "peak GB"], rows)
+    target(
+        "ten times the series takes at most 12 times as long",
+        all(row[2] <= 12 * rows[0][2] for row in rows),
+    )
+    target(
+        "the peak is under 4 times the series plus 0.5 GB",
+        all(row[3] < 4 * row[1] + 0.5 for row in rows),
+    )
