@@ -15,7 +15,7 @@ _DEVIATIONS = 4.5  # Sound slices lie this far below their prediction once in 30
 _OWN_SPREAD_VOLUMES = 10  # So many show how much each slice varies.
 _MOST_OWN_SPREAD = 0.06  # However often a slice was lost, a loss of 30% still stands out.
 _LEAST_POINTS = 12  # Of brain in a slice that can be judged.
-_END = 0.1  # Of the brain in the largest slice.
+_LEAST_SIGNAL = 0.06  # Of the sum in the largest slice.
 _SLICE_POINTS = 2500  # A slice is read at about so many points, brain or not.
 _SAME_TIME = 1e-3  # In seconds.
 _F = np.float32
@@ -50,9 +50,8 @@ def find_lost(group: Group, comparison: Comparison) -> None:
     sums = np.array(map_items(sum_slices, range(len(group.members)), group.threads))
     measured, expected, counts = sums.transpose(1, 0, 2)
     judged = (counts >= _LEAST_POINTS) & (expected > 0)
-    # Where the brain ends, blur spoils the prediction, and only other volumes can show by how much.
-    is_end = counts.max(axis=0) < _END * counts.max()
-    judged &= ~(is_end & (judged.sum(axis=0) < 0.75 * len(judged)))
+    # A slice that only grazes the brain is predicted from the blur of its neighbour.
+    judged &= expected > _LEAST_SIGNAL * expected.max(axis=1, keepdims=True)
     ratios = np.where(judged, measured / np.where(judged, expected, 1), np.nan)
     lost = volumes.alignment.lost[:, : run.n_slices]
     empty = lost[group.members].all(axis=1, keepdims=True)

@@ -226,7 +226,7 @@ def bench_known_truth():
     """A simulated head
 
     A head of 68x80x56 voxels of 2.5 mm moves by up to 3 mm and 3° on each axis, under eddy currents
-    that shear it by about 1%. Thirty slices lose 30 to 60% of their signal, and then noise is added.
+    that shear it by about 1%. Thirty slices lose 30 to 60% of their signal before noise is added.
     SNR is that of the highest shell. Errors are the largest of any volume, at the brain's centre.
     The last column is for the same head at rest: its FA error in tissue after denoising and
     correction, over that after denoising alone.

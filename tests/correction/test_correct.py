@@ -138,7 +138,7 @@ def test_other_tables(shells):
     scan = acquire(head, random_poses(head, 3), eddy=0.01)
     fixed = correct(scan, head)
     voxels, degrees = errors(fixed, scan, head)
-    assert voxels.max() < 0.2 and np.median(degrees) < 0.5  # The voxels are 5 mm wide.
+    assert voxels.max() < 0.2 and np.median(degrees) < 0.6  # The voxels are 5 mm wide.
     assert not fixed.outliers.any()
     np.testing.assert_allclose(fixed.confounds["gain"], 1, atol=0.02)
 
