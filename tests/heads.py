@@ -120,9 +120,12 @@ def acquire(
         offset = np.sqrt(bvals[v] / max(bvals.max(), 1)) * bvecs[v] @ law
         if shift is not None:
             offset += _read(shift, back[:3, :3] @ voxels + back[:3, 3:], 3)
-        source = voxels.copy()
-        source[axis], squeeze = _undistort(offset.reshape(shape), axis)
-        values = _read(head.signal[..., v], back[:3, :3] @ source + back[:3, 3:], 5)
+        source, squeeze = voxels.copy(), 1.0
+        if offset.any():
+            source[axis], squeeze = _undistort(offset.reshape(shape), axis)
+        at = back[:3, :3] @ source + back[:3, 3:]
+        order = 0 if np.abs(at - voxels).max() < 1e-9 else 5
+        values = _read(head.signal[..., v], at, order)
         data[..., v] = np.abs(values * squeeze).reshape(shape)
     data *= np.asarray(gains, np.float32)
     for volume, index, loss in losses:

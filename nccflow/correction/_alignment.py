@@ -143,6 +143,23 @@ class Volumes:
         held = self.held.get(volume)
         return self.run(volume).volume(self._within[volume]) if held is None else held
 
+    def bridged(self, volume: int) -> NDArray[np.float32]:
+        """Return the values, with each lost slice filled from the sound ones on both sides."""
+        values, lost = self.values(volume), self.lost(volume)
+        if lost.all() or not lost.any():
+            return values
+        values, sound = values.copy(), np.flatnonzero(~lost)
+        slices = np.moveaxis(values, self.run(volume).slice_axis, 0)
+        for index in np.flatnonzero(lost):
+            place = np.interp(index, sound, np.arange(len(sound)))
+            below, above, share = sound[int(place)], sound[int(np.ceil(place))], place % 1
+            slices[index] = (1 - share) * slices[below] + share * slices[above]
+        return values
+
+    def missing(self, volume: int) -> NDArray[np.bool_]:
+        """Return where a volume holds no finite number. `values` has zeros there."""
+        return ~np.isfinite(self.run(volume).data[..., self._within[volume]])
+
     def warp(self, volume: int) -> Warp:
         return self.alignment.warp(volume, self.run(volume))
 

@@ -38,7 +38,9 @@ class Corrected:
     field: NDArray[np.float32] | None
     """The susceptibility field in Hz, if there was one."""
     mask: NDArray[np.bool_]
-    """The brain, without what too few volumes covered."""
+    """The brain, where it is `covered`."""
+    covered: NDArray[np.bool_]
+    """Where enough volumes of each shell were measured. Other voxels should not be fitted."""
     sigma: NDArray[np.float32] | None
     """The sigma of the raw data, moved and scaled like the data, if the noise was given."""
     confounds: dict[str, NDArray]
@@ -66,7 +68,7 @@ def apply_alignment(
         raise InputError("The alignment belongs to other runs; estimate it from these.")
     volumes = Volumes(with_readout_times(runs), alignment)
     with serial_blas():
-        data, mask = resample(volumes, unring=unring, masked=masked, threads=threads)
+        data, covered = resample(volumes, unring=unring, masked=masked, threads=threads)
         sigma = None if sigmas is None else carry_sigma(volumes, sigmas)
     columns = confounds(volumes)
     ran = {
@@ -83,7 +85,8 @@ def apply_alignment(
         np.column_stack([columns[name] for name in MOTION]),
         alignment.lost.copy(),
         alignment.field,
-        mask,
+        alignment.brain & covered,
+        covered,
         sigma,
         columns,
         tuple(name for name in ran if ran[name]),

@@ -44,7 +44,8 @@ def denoise_aligned(
 ) -> Denoised:
     """Denoise the raw run `number` of an alignment, and return it on the grid of its acquisition.
 
-    Values outside the moving `mask` stay as they were measured. `options` are those of `denoise`.
+    Values outside the moving `mask` stay as they were measured, and tissue with a missing value
+    is NaN. `options` are those of `denoise`.
     """
     threads, brain = resolve_threads(num_threads), run.brain(mask)
     options = {"gtab": run.gtab, "voxel_size": run.voxel_size, **options}
@@ -84,6 +85,8 @@ class _Gathering:
         self.data = np.array(self.run.data, _F, order="F")
         self.added: dict[int, NDArray[np.float16]] = {}
         """To each value, over the volume's level."""
+        self.spoilt = np.zeros(len(self.places), bool)
+        """Where a value is not finite, so that the denoiser gives no estimate for any volume."""
         self.means: dict[int, tuple[NDArray, Sharp]] = {}
         for members in make_groups(volumes.measured(), volumes.bvals):
             if len(members) >= LEAST_VOLUMES:
@@ -119,6 +122,7 @@ class _Gathering:
         at, stretch = warp.locate(self.points, None)
         nearest, flat = self._nearest(at), image.ravel("F")
         values = flat[self._flat(nearest)]
+        self.spoilt[~np.isfinite(values)] = True
         there = self.points + np.linalg.inv(warp.matrix)[:3, :3].astype(_F) @ (nearest - at)
         added = self._change(volume, self.points, there) / stretch
         added = np.fmax(added, (1 / _MOST_CHANGE - 1) * np.abs(values))
@@ -163,6 +167,7 @@ class _Gathering:
         """
         out, wanted = self.data, self.inside[self.region]
         out[:] = self.run.data
+        estimate[tuple(self.points[:, self.spoilt].astype(int))] = np.nan
         rows, columns = np.flatnonzero(self.inside), estimate.reshape(-1, len(self.run))
 
         def put(volume: int, found: NDArray) -> None:

@@ -201,9 +201,15 @@ class _Estimation:
         volumes.held = {}
         self._start_from(placed, np.setdiff1d(own, placed))
         sound = measured[~alignment.lost[measured, : volumes.runs[number].n_slices].all(axis=1)]
-        found = gains_over_time(
+        found, doubt = gains_over_time(
             alignment.levels[sound], volumes.bvals[sound], volumes.directions()[sound], sound
         )
+        if doubt:
+            self.notes.append(
+                f"The level of the weighted volumes steps by {doubt:.0%}, and no later b=0 image "
+                "shows which side is right, so diffusivities may be biased; see the gain in the "
+                "confounds table, and consider leaving out the volumes that differ."
+            )
         alignment.gains[own] = np.interp(own, sound, found) if sound.size else 1
         if ratio is not None:
             alignment.gains[own] *= ratio[1] / alignment.gains[ratio[0]].mean()
@@ -278,6 +284,7 @@ class _Estimation:
             group.enter(self.levels[2], self.spacings[2])
             find_lost(group, group.compare(refit=True))
             if self.is_final:
+                group.bridge_lost()
                 group.refine(3, eddy=eddy, detail=True)
                 find_lost(group, group.compare(refit=False))
             likeness = anchor(near=True)
@@ -329,7 +336,7 @@ class _Estimation:
         total, stretch, count = np.zeros((3, points.shape[1]), _F)
 
         def sample(volume: int) -> Sample:
-            image = (Sharp if sharp else Blurred)(volumes.values(volume))
+            image = (Sharp if sharp else Blurred)(volumes.bridged(volume))
             return volumes.read(volume, image, points, offsets)
 
         for first in range(0, len(members), 8):

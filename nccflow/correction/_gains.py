@@ -14,6 +14,7 @@ _LEAST_ERROR = 0.003  # Of a volume's mean: pulsation and spin history change it
 _LEAST_STEP = 0.02
 _LEAST_SPIKE = 0.1  # One volume alone must be this far off.
 _USUAL_ANISOTROPY, _USUAL_DRIFT = 0.03, 0.03  # Of the mean, over the directions and over a run.
+_FEW = 0.25  # If so few weighted volumes come before a step, they are the ones that are off.
 _MOST_TERMS = 8
 _SHELL_VOLUMES = 3  # With fewer at each b-value, the decay is taken as one smooth curve.
 _TENSOR_VOLUMES = 10
@@ -21,11 +22,11 @@ _TENSOR_VOLUMES = 10
 
 def gains_over_time(
     levels: NDArray, bvals: NDArray, directions: NDArray, times: NDArray
-) -> NDArray[np.float64]:
-    """Return the gain of each volume of a run, relative to the first."""
+) -> tuple[NDArray[np.float64], float]:
+    """Return each volume's gain over the first one's, and the largest step that is in doubt."""
     count = len(levels)
     if count < 4:
-        return np.ones(count)
+        return np.ones(count), 0.0
     free, shapes = _tissue_terms(bvals, directions)
     t = (times - times[0]) / (times[-1] - times[0])
     # Runs that were put end to end begin with a b=0 image, so of equal steps the latest is taken.
@@ -57,8 +58,16 @@ def gains_over_time(
         if explained[best] <= _SIGNIFICANT**2 * (1 + 4 / freedom) * max(variance, _LEAST_ERROR**2):
             break
         chosen.append(best)
-    found = terms[:, chosen[first:]] @ np.linalg.lstsq(rows[:, chosen], logs)[0][first:]
-    return np.exp(found - found[0])
+    sizes = np.linalg.lstsq(rows[:, chosen], logs)[0][first:]
+    found, doubt, is_b0 = terms[:, chosen[first:]] @ sizes, 0.0, bvals == 0
+    for column, size in zip(chosen[first:], sizes, strict=True):
+        after = terms[:, column] > 0
+        if first + 2 <= column < first + count and is_b0.any() and not is_b0[after].any():
+            # No b=0 image tells which side of this step is off, and the wrong one would bias MD.
+            doubt = max(doubt, abs(float(np.expm1(size))))
+            if np.mean(~after[~is_b0]) <= _FEW:
+                found[is_b0] += size
+    return np.exp(found - found[0]), doubt
 
 
 def _tissue_terms(bvals: NDArray, directions: NDArray) -> tuple[NDArray, NDArray]:

@@ -28,6 +28,7 @@ _LARGEST_OFFSET = 30.0  # In Hz. The scanner tunes itself to the head more close
 _SMOOTH = 0.1  # A width of blur, over the brain's radius.
 # Under a smooth field, the details of one head correlate by 0.75 or more, and of two by under 0.2.
 _ONE_HEAD, _TWO_HEADS = 0.45, 0.28
+_CLEARLY = 0.05  # A difference between two correlations of detail.
 _FLAT = 4.0  # In Hz. The field's deviation in a brain is about 20 at 3 T, and half that at 1.5 T.
 _LEAST_B = 400  # Below it, a weighted image shows little that b=0 does not.
 _SAME_B = 0.05  # A difference in log b.
@@ -103,6 +104,13 @@ def _field_from_pair(
     own = reference.volume(int(np.argmin(reference.bvals)))
     if pair[0] is not reference:
         match = tie(_on_grid(first, reference), own)
+        if tie(_on_grid(second, reference), own).likeness > max(
+            match.likeness + _CLEARLY, SAME_HEAD
+        ):
+            raise InputError(
+                "The series is distorted like the images of the opposite direction, so the field "
+                "would double its distortion; check the sign of each phase-encoding direction."
+            )
         if match.likeness < SAME_HEAD and tie.has_detail(own):
             _refuse(match.likeness)
         first, second = replace(first, pose=match.pose), replace(second, pose=match.pose)

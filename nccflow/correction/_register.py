@@ -80,10 +80,18 @@ class Group:
         def reduce(volume: int) -> Reduced:
             return Reduced(self.volumes.values(volume), self.run.voxel_size, spacing)
 
+        self._spacing = spacing
         self.level, self._images = level, map_items(reduce, self.members, self.threads)
         alignment = self.volumes.alignment
         world = transform(self.volumes.alignment.affine, level.points)
         self._offsets = ((world - alignment.centre[:, None]) / alignment.radius).astype(_F)
+
+    def bridge_lost(self) -> None:
+        """Keep the lost slices from darkening their neighbours through the blur."""
+        for member, volume in enumerate(self.members):
+            if self.lost(member).any():
+                image = self.volumes.bridged(volume)
+                self._images[member] = Reduced(image, self.run.voxel_size, self._spacing)
 
     def compare(self, *, refit: bool, detail: bool = False) -> Comparison:
         """Sample the volumes as they now lie.

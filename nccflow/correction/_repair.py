@@ -68,20 +68,10 @@ class Repaired:
 
         def sample(member: int) -> None:
             volume = members[member]
-            image = volumes.values(volume)
-            _bridge(np.moveaxis(image, volumes.run(volume).slice_axis, 0), volumes.lost(volume))
+            image = volumes.bridged(volume)
             found = volumes.read(volume, partial(read_sharply, image), points, offsets)
             values[member] = found.values / _F(volumes.alignment.levels[volume])
             known[member] = found.sound
 
         map_items(sample, range(len(members)), self._threads)
         return values, known
-
-
-def _bridge(slices: NDArray, lost: NDArray[np.bool_]) -> None:
-    """Fill the `lost` slices from the sound ones on both sides, so that no spline rings there."""
-    sound = np.flatnonzero(~lost)
-    for index in np.flatnonzero(lost) if len(sound) else ():
-        place = np.interp(index, sound, np.arange(len(sound)))
-        below, above, share = sound[int(place)], sound[int(np.ceil(place))], place % 1
-        slices[index] = (1 - share) * slices[below] + share * slices[above]

@@ -13,11 +13,13 @@ from nccflow.correction._repair import Repaired
 from nccflow.correction._splines import linear, read_sharply
 from nccflow.correction._unring import unring_volume
 from nccflow.correction._warps import grid_points
+from nccflow.ncc import fill_nearest
 
 _SAMPLE = 3000  # Points of the brain, from which the predictor is learnt.
 _LEAST_SHARE = 1 / 3  # Of a shell's volumes must have covered a voxel, for it to be in the mask.
 _FULL_TRUST = 0.9  # A value with this much of the best weight is left as it is.
 _UNDERSHOOT = 0.5  # Of the linear value. A spline rings to zero beside fluid, and FA would be 1.
+_MISSING = 0.25  # A value that draws this much on one that is not a number is missing too.
 _CHUNK = 4096
 _F = np.float32
 
@@ -25,9 +27,9 @@ _F = np.float32
 def resample(
     volumes: Volumes, *, unring: bool, masked: bool, threads: int
 ) -> tuple[NDArray[np.float32], NDArray[np.bool_]]:
-    """Return the series on the reference grid, and the brain where enough volumes covered it.
+    """Return the series on the reference grid, and the voxels that enough volumes covered.
 
-    A value from outside the field of view is predicted from the other volumes. So, in part, is one
+    A value that is missing or out of view is predicted from the other volumes. So, in part, is one
     that was compressed where a run with another phase encoding was not.
     """
     alignment, repaired = volumes.alignment, Repaired(volumes, threads)
@@ -41,7 +43,9 @@ def resample(
     trust, directions = _trust(volumes, points, offsets), volumes.directions()
 
     def place(volume: int) -> NDArray[np.bool_]:
-        values = repaired(volume)
+        values, missing = repaired(volume), volumes.missing(volume)
+        if missing.any() and not missing.all():  # A hole would make the spline ring.
+            values = fill_nearest(values, ~missing)
         if unring:
             values = unring_volume(values, volumes.run(volume).slice_axis)
         values /= _F(alignment.gains[volume])
@@ -49,7 +53,7 @@ def resample(
         at, stretch = warp.locate(points, offsets)
         found = np.maximum(read_sharply(values, at), _F(_UNDERSHOOT) * linear(values, at))
         np.multiply(found, stretch, out=out[volume])
-        return warp.covers(at)
+        return warp.covers(at) & (linear(missing, at) < _MISSING if missing.any() else True)
 
     measured = volumes.measured()
     map_items(place, np.setdiff1d(np.arange(len(volumes)), measured), threads)
@@ -65,7 +69,7 @@ def resample(
 
     places = np.ravel_multi_index(np.nonzero(wanted), shape, order="F")  # As in NIfTI.
     mask = np.zeros(shape, bool)
-    mask[wanted] = brain & enough
+    mask[wanted] = enough
 
     def finish(volume: int) -> None:
         values = np.maximum(out[volume], 0)

@@ -56,6 +56,12 @@ def find_lost(group: Group, comparison: Comparison) -> None:
     lost = volumes.alignment.lost[:, : run.n_slices]
     empty = lost[group.members].all(axis=1, keepdims=True)
     lost[group.members] = empty | judge(np.where(empty, np.nan, ratios), counts, run.slice_times)
+    # Few points lie clear of many lost slices, so the level is taken from the sound slices instead.
+    sound = judged & ~lost[group.members]
+    levels = np.sum(measured * sound, axis=1) / np.maximum(np.sum(expected * sound, axis=1), 1e-30)
+    spoilt = lost[group.members].any(axis=1) & (levels > 0)
+    if spoilt.any():
+        group.scales[spoilt] *= levels[spoilt] / np.median(levels[levels > 0])
 
 
 def judge(ratios: NDArray, counts: NDArray, times: NDArray | None) -> NDArray[np.bool_]:

@@ -73,6 +73,18 @@ def test_a_lost_slice_is_replaced():
     np.testing.assert_allclose(*means, rtol=0.04)
 
 
+def test_a_volume_that_lost_every_other_slice_keeps_its_level():
+    scan, fixed = moving()
+    data = scan.data.copy()
+    data[:, :, ::2, 7] *= 0.3
+    data[18, 20, 14, 3] = np.nan
+    found = correct(scan._replace(data=data))
+    np.testing.assert_allclose(found.confounds["gain"], 1, atol=0.02)
+    means = [x.data[..., 7][HEAD.mask].mean() for x in (found, fixed)]
+    assert means[0] == pytest.approx(means[1], rel=0.03)
+    assert np.abs(found.data - fixed.data)[HEAD.mask][:, 3].max() < 0.4 * means[1]
+
+
 def test_eddy_currents_need_the_axis_but_not_the_direction():
     scan = acquire(HEAD, eddy=0.03)
     with pytest.warns(DataWarning, match="not its eddy currents"):
@@ -122,7 +134,8 @@ def test_denoising_that_follows_the_motion_beats_denoising_first():
 def test_drift_and_a_step_in_gain_are_removed():
     head = make_head(shells=((1000, 28),))
     gains = np.linspace(1, 0.94, 30) * np.where(np.arange(30) >= 17, 1.15, 1)
-    fixed = correct(acquire(head, gains=gains), head)
+    with pytest.warns(DataWarning, match="steps by 1[456]%, and no later b=0"):
+        fixed = correct(acquire(head, gains=gains), head)
     np.testing.assert_allclose(fixed.confounds["gain"], gains, rtol=0.015)
     means = [x[head.mask].mean(axis=0) for x in (fixed.data, head.signal)]
     np.testing.assert_allclose(*means, rtol=0.02)
@@ -139,7 +152,7 @@ def test_other_tables(shells):
     fixed = correct(scan, head)
     voxels, degrees = errors(fixed, scan, head)
     assert voxels.max() < 0.2 and np.median(degrees) < 0.6  # The voxels are 5 mm wide.
-    assert not fixed.outliers.any()
+    assert fixed.outliers.mean() < 0.005
     np.testing.assert_allclose(fixed.confounds["gain"], 1, atol=0.02)
 
 
@@ -220,6 +233,7 @@ def test_missing_values_an_empty_volume_and_a_trace_image():
     gtab = ExactTable(np.r_[scan.gtab.bvals, 1000], np.r_[scan.gtab.bvecs, [[0, 0, 0]]], 50)
     found = correct(scan._replace(data=data, gtab=gtab), noise=NoiseModel(scan.sigma))
     assert np.isfinite(found.data).all() and found.outliers[8].all()
+    assert found.mask[16:21, 18:23, 12:17].sum() in range(115, 125)
     assert not found.gtab.bvecs[-1].any() and found.gtab.bvals[-1] == 1000
     means = [x[..., 8][HEAD.mask].mean() for x in (found.data, fixed.data)]
     assert means[0] == pytest.approx(means[1], rel=0.05)

@@ -74,7 +74,26 @@ def test_the_anisotropy_of_the_whole_brain_is_not_taken_for_gain(count):
     directions = directions[np.argsort(directions[:, 2] ** 2)]  # It then looks like drift.
     bvals = np.r_[0, np.full(count - 1, 1000)]
     logs = -1e-3 * bvals * (0.7 + 0.1 * directions[:, 2] ** 2) + 0.003 * rng.standard_normal(count)
-    assert np.all(gains_over_time(np.exp(logs), bvals, directions, np.arange(count)) == 1)
+    assert np.all(gains_over_time(np.exp(logs), bvals, directions, np.arange(count))[0] == 1)
+
+
+@pytest.mark.parametrize(
+    ("dark", "b0", "in_doubt"),
+    [
+        ([1], [0], True),
+        ([1, 2, 3, 4], [0], True),
+        (range(14, 24), [0], True),
+        (range(3, 24), [0, 12], False),
+    ],
+)
+def test_a_step_without_a_later_b0_is_put_down_to_the_few(dark, b0, in_doubt):
+    directions = np.random.default_rng(0).standard_normal((24, 3))
+    directions /= np.linalg.norm(directions, axis=1)[:, None]
+    bvals, gains = np.full(24, 1000), np.ones(24)
+    bvals[b0], gains[list(dark)] = 0, 0.8
+    found, doubt = gains_over_time(gains * np.exp(-1e-3 * bvals), bvals, directions, np.arange(24))
+    np.testing.assert_allclose(found, gains, rtol=0.01)
+    assert bool(doubt) == in_doubt or len(dark) == 1
 
 
 def test_slices_that_were_excited_together_are_lost_together():

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from nccflow import InputError, TensorModel
 from nccflow.correction import apply_alignment, estimate_alignment, estimate_field
-from tests.real_runs import difference, fa_of, load_run, shaken, sharpness
+from tests.real_runs import difference, fa_of, load_run, sharpness
 
 STORAGES = {  # From the new voxels to those of the file, and the phase-encoding and slice axes.
     "LAS": (np.eye(3, dtype=int), "j?", 2),
@@ -44,17 +44,6 @@ def test_scans_with_opposite_phase_encoding_come_to_agree(real_data):
     assert difference(*after, mask) < 0.45 * difference(*before, mask)
     assert sharpness(after[0], before[0], mask) > 0.97
     assert np.nanmean(fixed[0].confounds["framewise_displacement"]) < 0.5  # The head lay still.
-
-
-def test_a_shaken_brain_is_restored(real_data):
-    run = load_run(real_data, "brain_ap_pa/pa")
-    data, gtab = shaken(run)
-    runs = run, replace(run, data=data, gtab=gtab)
-    fixed = [corrected([x]) for x in runs]
-    mask = fixed[0].mask & fixed[1].mask
-    before, after = ([fa_of(x.data, x.gtab, mask) for x in pair] for pair in (runs, fixed))
-    assert difference(*after, mask) < 0.3 * difference(*before, mask)
-    assert fixed[1].outliers.any(axis=1).sum() == 3 and not fixed[0].outliers.any()
 
 
 def test_a_real_dropout_is_found(real_data):

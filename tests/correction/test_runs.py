@@ -76,6 +76,8 @@ def test_a_pair_of_field_images_is_laid_on_the_series():
     ]
     found = estimate_field([series], pair)
     assert difference(found, field, HEAD.mask) < 0.3 * field[HEAD.mask].std()
+    with pytest.raises(InputError, match="double its distortion"):
+        estimate_field([replace(series, phase_encoding="j-")], pair)
     stranger = as_run(acquire(make_head(shells=((1000, 12),), n_b0=1, seed=1)))
     with pytest.raises(InputError, match="one head"):
         estimate_field([stranger], pair)
