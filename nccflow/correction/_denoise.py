@@ -67,6 +67,21 @@ def denoise_aligned(
     return replace(found, image=image, parameters=parameters, _problem=problem)
 
 
+def gather_aligned(
+    run: Run,
+    alignment: Alignment,
+    number: int,
+    *,
+    mask: ArrayLike | None = None,
+    num_threads: int | None = None,
+) -> NDArray[np.float32]:
+    """Return the raw run as the denoiser gathers it, in which motion does not pass for noise."""
+    brain = run.brain(mask)
+    volumes = Volumes([run], alignment.within(number, run, brain))
+    with serial_blas():
+        return _Gathering(volumes, brain, resolve_threads(num_threads)).data
+
+
 class _Gathering:
     """The values of a run that lie nearest to the voxels in and around `inside`.
 

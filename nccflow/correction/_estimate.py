@@ -23,6 +23,7 @@ from nccflow.correction._warps import grid_points
 from nccflow.ncc import fill_nearest
 
 SAME_HEAD = 0.45  # The detail of b=0 images correlates by 0.7 in one head, and 0.3 in two.
+_SAME_DISTORTION = 0.8  # Clear scans that share their phase encoding reach 0.9.
 _SAME_SHELL = 0.2  # A difference in log b.
 _EMPTY = 0.2  # Of the typical volume of its shell. A darker one has lost all its slices.
 _SURROUNDINGS = 0.2  # Of the brain's radius: so much around it is kept in a group's mean.
@@ -122,7 +123,10 @@ def _note_limits(runs: Sequence[Run], has_field: bool) -> None:
                 "from, so its motion is approximate and its eddy currents were not corrected."
             )
     if runs[0].bvals.all():
-        warn("There is no b=0 image, so the result lies where the lowest shell's first volume lay.")
+        warn(
+            "The first run has no b=0 image, so the result lies where the first volume of its lowest "
+            "shell lay."
+        )
     signed = [run.encoding for run in runs if run.sign]
     if not has_field and any(x @ signed[0] < PARALLEL for x in signed):
         warn(
@@ -189,7 +193,7 @@ class _Estimation:
             b = float(volumes.bvals[members].mean())
             target, is_alike = self._target(b)
             likeness = self._settle(members, target, is_alike)
-            if target is not None and is_alike and not placed.size:
+            if target is not None and is_alike and number and ratio is None:
                 self._check_head(number, likeness, target)
                 mean = self.mean(members, alignment.brain).stretched
                 ratio = members, _ratio(mean, target, alignment.brain)
@@ -317,6 +321,14 @@ class _Estimation:
             )
 
     def _check_head(self, number: int, likeness: float, target: NDArray) -> None:
+        if SAME_HEAD <= likeness < _SAME_DISTORTION and not all(
+            self.volumes.runs[k].sign for k in (0, number)
+        ):
+            self.notes.append(
+                f"Run {number + 1} matches the first only roughly, and the direction of their "
+                "phase encoding is not known. If it is opposite, their distortions differ and "
+                "spoil the maps; give the directions, as in --pe-dir AP,PA."
+            )
         if likeness >= SAME_HEAD:
             return
         if self.tie.has_detail(target):

@@ -69,6 +69,12 @@ def test_the_directions_turn_with_the_head(real_data, storage):
     assert angle(fixed.gtab.bvecs[13:]) < 5 < 8 < angle(runs[1].bvecs)
 
 
+def test_opposite_runs_without_their_signs_are_noted(real_data):
+    runs = [load_run(real_data, f"brain_ap_pa/{x}") for x in ("ap", "pa")]
+    with pytest.warns(match="--pe-dir AP,PA"):
+        estimate_alignment([replace(x.part(np.arange(1)), phase_encoding="j?") for x in runs])
+
+
 def test_the_field_images_of_another_head_are_refused(real_data):
     series, other = (load_run(real_data, x) for x in ("brain_ap_pa/ap", "brain_ge_b0/pa"))
     with pytest.raises(InputError, match="one head"):

@@ -14,6 +14,7 @@ from nccflow.correction import (
     denoise_aligned,
     estimate_alignment,
     estimate_field,
+    gather_aligned,
     join_runs,
 )
 from tests.heads import acquire, make_field, make_head, pose, pose_errors, random_poses
@@ -66,6 +67,12 @@ def test_of_opposite_runs_the_compressed_one_counts_for_less():
         estimate_alignment(runs)
 
 
+def test_a_first_run_without_b0_is_matched_by_its_shell():
+    runs = [as_run(acquire(HEAD)).part(np.arange(1, 13)), as_run(acquire(HEAD, gains=1.5, seed=3))]
+    with pytest.warns(DataWarning, match="first run has no b=0"):
+        np.testing.assert_allclose(estimate_alignment(runs).gains[12:], 1.5, rtol=0.02)
+
+
 def test_a_pair_of_field_images_is_laid_on_the_series():
     field, away = make_field(HEAD, 40), np.tile(pose(HEAD, [3, 2, -2], [2, 0, 3]), (13, 1, 1))
     series = as_run(acquire(HEAD, shift=0.05 * field))
@@ -115,8 +122,11 @@ def test_the_denoised_run_stays_where_it_was_acquired():
     poses = random_poses(HEAD, 5)
     scan, truth = acquire(HEAD, poses, snr=4), acquire(HEAD, poses, snr=1e6).data
     run = as_run(scan._replace(data=np.rint(scan.data).astype(np.int16)))
-    found = denoise_aligned(run, estimate_alignment([run]), 0, NoiseModel(scan.sigma))
+    alignment = estimate_alignment([run])
+    found = denoise_aligned(run, alignment, 0, NoiseModel(scan.sigma))
     tissue = truth[..., 1:].min(axis=3) > 100
     assert difference(found.image, truth, tissue) < 0.75 * scan.sigma
     assert np.abs(found.image - truth)[tissue].max() < 6 * scan.sigma
+    gathered = gather_aligned(run, alignment, 0)[..., 1:][tissue]
+    assert gathered.std(axis=1).mean() < 0.95 * run.data[..., 1:][tissue].std(axis=1).mean()
     assert 0.5 < found.residual()[tissue].std() / scan.sigma < 1
