@@ -124,8 +124,8 @@ def _note_limits(runs: Sequence[Run], has_field: bool) -> None:
             )
     if runs[0].bvals.all():
         warn(
-            "The first run has no b=0 image, so the result lies where the first volume of its lowest "
-            "shell lay."
+            "The first run has no b=0 image, so the result lies where the first volume of its "
+            "lowest shell lay."
         )
     signed = [run.encoding for run in runs if run.sign]
     if not has_field and any(x @ signed[0] < PARALLEL for x in signed):
