@@ -2,7 +2,6 @@
 
 import sys
 import tempfile
-import time
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
@@ -179,10 +178,10 @@ def bench_memory():
         path = write_stack(Path(folder, "scan.h5"), *scanner_for(brain(SLICES), 2, 16, 16), 12)
         size = path.stat().st_size
         for flags in ("--method sense", "--method sense --tensor"):
-            out, start = Path(folder, f"out{len(rows)}"), time.perf_counter()
+            out = Path(folder, f"out{len(rows)}")
             peak = run_measured(COMMAND, "recon", path, out, *flags.split(), "--nprocs", THREADS)[1]
-            rows.append([f"`{flags}`", time.perf_counter() - start, peak / 1e9, peak / size])
-    table(["flags", "seconds", "peak GB", f"over the file's {size / 1e9:.2f} GB"], rows)
+            rows.append([f"`{flags}`", peak / 1e9, peak / size])
+    table(["flags", "peak GB", f"over the file's {size / 1e9:.2f} GB"], rows)
     worst = max(row[-1] for row in rows)
     target(f"the peak is at most twice the raw size: {worst:.2f}", worst <= 2)
 
