@@ -14,6 +14,7 @@ DENOISED = "desc-denoised_dwi"
 RESIDUAL = "desc-residual_dwi"
 CORRECTED, CORRECTED_MASK = "desc-preproc_dwi", "desc-preproc_mask"
 FIELD, CONFOUNDS = "desc-preproc_fieldmap", "desc-confounds_timeseries"
+ALIGNMENT, MISSING = "alignment.npz", "missing.npy"  # These stay in the working directory.
 MAGNITUDE, PHASE = "part-mag_desc-recon_dwi", "part-phase_desc-recon_dwi"
 
 

@@ -41,6 +41,14 @@ def named(noun: str, indices: Iterable[int]) -> str:
     return f"{spans(noun, indices)} (counted from 0)"
 
 
+def in_corrected(message: str) -> str:
+    """Say of the volumes in a message that they are not counted as in the user's files."""
+    return message.replace(
+        "(counted from 0",
+        "(rows of the confounds table, whose input_volume is the number to leave out; from 0",
+    )
+
+
 def b_values(shells: list[float]) -> str:
     if len(shells) > 6:
         return f"b = {min(shells):g} to {max(shells):g} s/mm²"

@@ -8,6 +8,7 @@ import click
 from nccflow.cli import _options
 from nccflow.cli._execute import execute, process_series
 from nccflow.steps import (
+    ALIGN,
     CORRECT,
     DENOISE,
     FITTING,
@@ -18,6 +19,7 @@ from nccflow.steps import (
     TENSOR,
     Step,
     leading_to,
+    options_of,
 )
 
 
@@ -41,7 +43,8 @@ def run(**flags: Any) -> None:
 
 def command_for(step: Step) -> click.Command:
     """Return the command that runs the pipeline as far as `step`."""
-    unused = ["phase_file"] if step is NOISE else []  # It serves the noise of complex denoising.
+    # The noise is estimated with a phase, or after the motion, only on the way to denoising.
+    unused = ["phase_file", *options_of([ALIGN])] if step is NOISE else []
 
     @click.command(step.name, help=step.command)
     @(_options.files("DWI") if step is NOISE else _options.runs)

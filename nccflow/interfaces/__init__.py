@@ -7,15 +7,10 @@ os.environ.setdefault("NIPYPE_NO_ET", "1")
 
 from nccflow.interfaces._base import Interface
 from nccflow.interfaces._corrected import JoinRuns, ReceiveCorrected
-from nccflow.interfaces._correction import (
-    ApplyAlignment,
-    CorrectSeries,
-    DenoiseAligned,
-    EstimateField,
-    EstimateMotion,
-)
+from nccflow.interfaces._correction import ApplyAlignment, CorrectSeries
 from nccflow.interfaces._csd import EstimateResponse, FitCSD
 from nccflow.interfaces._mask import BrainMask, CorrectedMask
+from nccflow.interfaces._motion import DenoiseAligned, EstimateField, EstimateMotion, NoiseAligned
 from nccflow.interfaces._noise import EstimateNoise, NCCDenoise
 from nccflow.interfaces._prepare import PrepareSeries
 from nccflow.interfaces._publish import Publish

@@ -33,7 +33,16 @@ from numpy.typing import ArrayLike, NDArray
 
 import nccflow
 from nccflow._errors import DataWarning, InputError, warn
-from nccflow._names import INSPECTION, RUN_NAME, SIGMA, VOLUME_SCALES, beside, stem_of
+from nccflow._names import (
+    ALIGNMENT,
+    INSPECTION,
+    MISSING,
+    RUN_NAME,
+    SIGMA,
+    VOLUME_SCALES,
+    beside,
+    stem_of,
+)
 from nccflow._parallel import limit_libraries, resolve_threads
 from nccflow.interfaces._inspection import inspect, is_cleared, looks_denoised, without_inspection
 from nccflow.interfaces._traits import InputFile, as_trait, with_options
@@ -172,8 +181,9 @@ class Interface(SimpleInterface):
                 warnings.simplefilter("always", DataWarning)
                 self._run()
             issued = {str(w.message): w for w in caught if str(w.message) not in self._warnings}
-            start = f"{self._run_name}: " if self._run_name else ""
-            self._warnings += [start + x for x, w in issued.items() if w.category is DataWarning]
+            self._warnings += [
+                self._word(x) for x, w in issued.items() if w.category is DataWarning
+            ]
             self._write_sidecars()
         except BaseException:
             for path, sidecar in self._written.items():
@@ -188,6 +198,10 @@ class Interface(SimpleInterface):
         if "out_files" in self.output_spec.class_trait_names():
             self._results.setdefault("out_files", [str(path) for path in self._written])
         return runtime
+
+    def _word(self, warning: str) -> str:
+        """Return a warning of this run as the sidecars record it."""
+        return f"{self._run_name}: {warning}" if self._run_name else warning
 
     def _input(self, name: str) -> Any:
         """Return the value of an input, or None if it is not set."""
@@ -351,7 +365,9 @@ class Interface(SimpleInterface):
 
     def _write_sidecars(self) -> None:
         record = {
-            "Sources": [path.name for path in self.inputs.files()],
+            "Sources": [
+                x.name for x in self.inputs.files() if not x.name.endswith((ALIGNMENT, MISSING))
+            ],
             "Warnings": list(dict.fromkeys(self._warnings)),
         }
         for path, sidecar in self._written.items():

@@ -1,11 +1,14 @@
 """The correction of motion, eddy currents, lost slices, gain and susceptibility distortion."""
 
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
+from nipype.interfaces.base import (
+    File,
+    InputMultiObject,
+    traits,
+)
 from numpy.typing import NDArray
 
 from nccflow._errors import InputError, warn
@@ -15,37 +18,29 @@ from nccflow._names import (
     CORRECTED_MASK,
     CORRECTED_SIGMA,
     CORRECTION,
-    FIELD,
     VOLUME_SCALES,
-    beside,
 )
+from nccflow._words import briefly
 from nccflow.correction import (
     USUAL_READOUT,
     Alignment,
     Corrected,
     Run,
     apply_alignment,
-    denoise_aligned,
     estimate_alignment,
-    estimate_field,
 )
-from nccflow.denoising import Denoised
-from nccflow.interfaces._base import InputSpec, SeriesOutputSpec
-from nccflow.interfaces._corrected import Joining
-from nccflow.interfaces._noise import NCCDenoise, _NCCDenoiseInputSpec
-from nccflow.interfaces._runs import Acquired, as_run, open_acquired
+from nccflow.interfaces._base import SeriesOutputSpec
+from nccflow.interfaces._motion import OfRuns, RunsInputSpec, load_alignment, stored_encoding
+from nccflow.interfaces._runs import Acquired
 from nccflow.interfaces._traits import InputFile, out_file_input, with_options
 from nccflow.io import (
-    Encoding,
     Series,
     load_map,
     load_mask,
-    open_series,
     read_sidecar,
     write_tsv,
 )
-from nccflow.ncc import NoiseModel
-from nccflow.steps import ALIGN, CORRECT, READ
+from nccflow.steps import CORRECT
 
 _SHIFT = "Shift of the brain's centre to the {}, from the first b=0 image"
 _TURN = "Right-handed rotation about the scanner's axis that points to the {}"
@@ -57,145 +52,12 @@ _COLUMNS = {
     "eddy_displacement": ("Typical displacement by eddy currents in the brain", "mm"),
     "replaced_slices": ("Number of slices that were replaced by their prediction", "1"),
     "gain": ("What the volume was divided by", "1"),
+    "input_volume": ("Place in the input, counted from 0 through all runs", "1"),
 }
 
 
-@with_options(ALIGN["phase_encoding"], ALIGN["readout_time"], READ["b0_thres"], READ["bvec_norm"])
-class _RunsInputSpec(InputSpec):
-    in_file = InputMultiObject(InputFile(), mandatory=True, desc="a series, or several runs")
-    in_bval = InputMultiObject(InputFile(), desc="FSL b-values of each (default: beside it)")
-    in_bvec = InputMultiObject(InputFile(), desc="FSL directions of each (default: beside it)")
-    in_grad = InputMultiObject(InputFile(), desc="MRtrix3 table of each, instead of FSL's files")
-    mask_file = InputFile(desc="the brain in the first run, where images are compared")
-
-    def companions(self) -> list[Path]:
-        """Add the tables that lie beside later runs and reversed images."""
-        endings = (".bval", ".bvec", ".b")
-        return super().companions() + [beside(x, end) for x in self.files() for end in endings]
-
-
-class _OfRuns(Joining):
-    def _open_runs(self) -> list[Series]:
-        paths, tables = self.inputs.in_file, {}
-        for kind in ("bval", "bvec", "grad"):
-            tables[kind] = self._input(f"in_{kind}") or [None] * len(paths)
-            if len(tables[kind]) != len(paths):
-                raise InputError(f"in_{kind} needs one file for each of the {len(paths)} runs.")
-        options = {"b0_threshold": self.inputs.b0_thres, "bvec_norm": self.inputs.bvec_norm}
-        runs = [
-            open_series(path, **{kind: files[n] for kind, files in tables.items()}, **options)
-            for n, path in enumerate(paths)
-        ]
-        for run in runs:
-            self._inherit_warnings(run.sidecar)
-        self._metadata["B0Threshold"] = self.inputs.b0_thres
-        return runs
-
-    def _open_acquired(self) -> Acquired:
-        return open_acquired(self._open_runs(), self.inputs.get_traitsfree())
-
-    def _find_brain(self, series: Series) -> NDArray[np.bool_]:
-        if path := self._input("mask_file"):
-            return load_mask(path, series.grid)
-        return brain_mask(series.data, series.gtab, voxel_size=series.grid.voxel_size)
-
-    def _save_field(self, field: NDArray, first: Encoding, series: Series, port: str) -> None:
-        about = {
-            "Description": "Susceptibility field, where the corrected series lies",
-            "Units": "Hz",
-            "PhaseEncodingDirection": first.direction,
-            "TotalReadoutTime": first.readout_time or USUAL_READOUT,
-        }
-        self._save(FIELD, field, series.grid, about, port=port)
-
-
-@with_options(ALIGN["reverse_file"])
-class _EstimateFieldInputSpec(_RunsInputSpec):
-    out_file = out_file_input()
-
-
-class _EstimateFieldOutputSpec(TraitedSpec):
-    out_file = File(exists=True, desc="the field in Hz, on the grid of the first run")
-
-
-class EstimateField(_OfRuns):
-    """Estimate the susceptibility field from b=0 images with opposite phase encoding.
-
-    The opposite images are `reverse_file`, or one of several runs in `in_file`. The head may have
-    moved between them. The field lies where the first b=0 image of `in_file` lay, undistorted.
-    """
-
-    input_spec = _EstimateFieldInputSpec
-    output_spec = _EstimateFieldOutputSpec
-
-    def _run(self) -> None:
-        given = self._open_acquired()
-        runs, brain = given.read_runs(), self._find_brain(given.runs[0])
-        field = estimate_field(
-            runs, given.read_reverse(), mask=brain, num_threads=self._num_threads
-        )
-        if field is None:
-            raise InputError(
-                "No b=0 images have opposite phase encoding; give reverse_file, and the direction "
-                "in a sidecar or as phase_encoding."
-            )
-        self._save_field(field, given.encodings[0], given.runs[0], "out_file")
-
-
-class _EstimateMotionOutputSpec(TraitedSpec):
-    alignment_file = File(exists=True, desc="all that was estimated, in a private format")
-
-
-class EstimateMotion(_OfRuns):
-    """Estimate any field, and then the motion, eddy currents, gain and lost slices of runs."""
-
-    input_spec = _EstimateFieldInputSpec
-    output_spec = _EstimateMotionOutputSpec
-
-    def _run(self) -> None:
-        given, threads = self._open_acquired(), self._num_threads
-        runs, brain = given.read_runs(), self._find_brain(given.runs[0])
-        field = estimate_field(runs, given.read_reverse(), mask=brain, num_threads=threads)
-        alignment = estimate_alignment(runs, mask=brain, field=field, num_threads=threads)
-        about = {
-            "Encodings": [[x.axis, x.sign, x.readout_time] for x in given.encodings[: len(runs)]],
-            "ReversedImages": [x.image.path.name for x in given.reverse],
-        }
-        path = self._claim(self._path("alignment.npz"), about)
-        np.savez(path, allow_pickle=False, **alignment.to_arrays())
-        self._results["alignment_file"] = str(path)
-
-
-def _load_alignment(path: str) -> Alignment:
-    with np.load(path) as arrays:
-        return Alignment.from_arrays(arrays)
-
-
-def _stored_encoding(path: str, number: int, series: Series) -> Encoding:
-    return Encoding(series.image.path, series.grid.affine, *read_sidecar(path)["Encodings"][number])
-
-
-class _DenoiseAlignedInputSpec(_NCCDenoiseInputSpec):
-    alignment_file = InputFile(mandatory=True, desc="from EstimateMotion")
-    run = traits.Range(low=0, usedefault=True, desc="the place of the series among its runs")
-
-
-class DenoiseAligned(NCCDenoise):
-    """Denoise a raw run on its own grid, with patches that follow the tissue as it moves."""
-
-    input_spec = _DenoiseAlignedInputSpec
-
-    def _denoise(self, series: Series, noise: NoiseModel, **options: Any) -> Denoised:
-        path, number = self.inputs.alignment_file, self.inputs.run
-        if series.image.is_complex:
-            options["phase"] = np.angle(series.data)
-        options["mask"] = np.ones(series.grid.shape, bool)  # No voxel may keep its noise floor.
-        run = as_run(series, _stored_encoding(path, number, series))
-        return denoise_aligned(run, _load_alignment(path), number, noise, **options)
-
-
 @with_options(*CORRECT.options)
-class _CorrectSeriesInputSpec(_RunsInputSpec):
+class _CorrectSeriesInputSpec(RunsInputSpec):
     field_file = InputFile(desc="susceptibility field in Hz, on the grid of the first run")
     sigma = InputMultiObject(
         traits.Either(traits.Range(low=0.0, exclude_low=True), InputFile()),
@@ -213,7 +75,7 @@ class _CorrectSeriesOutputSpec(SeriesOutputSpec):
     confounds_file = File(exists=True, desc="table of each volume's motion and replaced slices")
 
 
-class CorrectSeries(_OfRuns):
+class CorrectSeries(OfRuns):
     """Correct motion, eddy currents, lost slices and gain, and distortion by a given field.
 
     Give it denoised data, because the noise floor cannot be removed after resampling. Several runs
@@ -249,15 +111,17 @@ class CorrectSeries(_OfRuns):
         about = {"Description": "Brain mask", "Type": "Brain", "Method": method}
         self._save(CORRECTED_MASK, mask, first.grid, about, port="mask_file")
         carried = self._carry(given.runs) | {CORRECTION: _summarise(result, runs, mask)}
+        carried[CORRECTION]["Renumbered"] = self._renumbered
         if result.sigma is not None:
             carried["MedianSigma"] = np.median(result.sigma[mask])
             about = {"Description": "Noise of the raw runs, moved with them", "Units": "arbitrary"}
             self._save(CORRECTED_SIGMA, result.sigma, first.grid, about, port="sigma_file")
-        what = "Series after the correction of motion and distortion"
+        what = "Corrected series"
         self._save_series(result.data, result.gtab, first.grid, what, carried)
         if result.field is not None:
             self._save_field(result.field, given.encodings[0], first, "field_file")
-        self._save_confounds(result.confounds)
+        self._save_confounds({**result.confounds, "input_volume": _input_numbers(given.runs)})
+        _warn_of_leftovers(given.runs, result)
 
     def _load_sigmas(self, runs: list[Series]) -> list[NDArray | float] | None:
         given = self._input("sigma") or [run.former_noise.get("MedianSigma") for run in runs]
@@ -284,7 +148,9 @@ class CorrectSeries(_OfRuns):
             )
 
     def _choose_mask(self, result: Corrected, first: Series) -> tuple[NDArray[np.bool_], str]:
-        return result.mask, "the brain in the corrected series, where enough volumes covered it"
+        """A new mask is closer than the raw one, which motion blurred and the field stretched."""
+        brain = brain_mask(result.data, result.gtab, voxel_size=first.grid.voxel_size)
+        return brain & result.covered, "the brain in the corrected series, where volumes covered it"
 
     def _save_confounds(self, confounds: dict[str, NDArray]) -> None:
         about: dict[str, Any] = {"Description": "One row for each volume of the corrected series"}
@@ -302,6 +168,28 @@ def _load_sigma(path: str, run: Series) -> NDArray:
     """Return the root mean square over the volumes, each of which may have its own level."""
     scales = read_sidecar(path).get(VOLUME_SCALES, 1)
     return load_map(path, run.grid) * np.float32(np.sqrt(np.mean(np.square(scales))))
+
+
+def _input_numbers(runs: list[Series]) -> NDArray[np.intp]:
+    counts = [run.inspection.get("Volumes", run.image.n_volumes) for run in runs]
+    starts = np.cumsum([0, *counts])
+    return np.concatenate([start + run.numbers for start, run in zip(starts, runs, strict=False)])
+
+
+def _warn_of_leftovers(runs: list[Series], result: Corrected) -> None:
+    """Name the lost slices that the inspection kept quiet about, but that were not replaced."""
+    start, places = 0, []
+    for run in runs:
+        rows = {number: start + row for row, number in enumerate(run.numbers.tolist())}
+        for finding in run.inspection.get("Findings", []):
+            pairs = zip(finding["Volumes"], finding["Slices"], strict=False)
+            places += [(rows[volume], index) for volume, index in pairs if volume in rows]
+        start += len(rows)
+    if left := [f"slice {k} of volume {v}" for v, k in places if not result.outliers[v, k]]:
+        warn(
+            f"The correction did not replace {briefly(left)} (counted from 0), where signal was "
+            "lost, so the maps are wrong there; leave such a volume out if the series can spare it."
+        )
 
 
 def _summarise(result: Corrected, runs: list[Run], mask: NDArray[np.bool_]) -> dict[str, Any]:
@@ -328,6 +216,7 @@ def _summarise(result: Corrected, runs: list[Run], mask: NDArray[np.bool_]) -> d
 class _ApplyAlignmentInputSpec(_CorrectSeriesInputSpec):
     alignment_file = InputFile(mandatory=True, desc="from EstimateMotion")
     roi_file = InputFile(desc="the voxels to fit, in place of the brain")
+    missing_file = InputMultiObject(InputFile(), desc="from DenoiseAligned, for each run")
 
 
 class ApplyAlignment(CorrectSeries):
@@ -340,10 +229,19 @@ class ApplyAlignment(CorrectSeries):
         self._inherit_warnings(about := read_sidecar(path))
         if about["ReversedImages"]:
             self._metadata["ReversedImages"] = about["ReversedImages"]
-        given = Acquired(series, [], [_stored_encoding(path, *x) for x in enumerate(series)])
-        return given, given.read_runs(), _load_alignment(path)
+        for run, file in zip(series, self._input("missing_file") or (), strict=False):
+            run.data[tuple(np.load(file).T)] = np.nan
+        given = Acquired(series, [], [stored_encoding(path, *x) for x in enumerate(series)])
+        return given, given.read_runs(), load_alignment(path)
 
     def _choose_mask(self, result: Corrected, first: Series) -> tuple[NDArray[np.bool_], str]:
-        if path := self._input("roi_file"):
-            return load_mask(path, first.grid), "given"
-        return super()._choose_mask(result, first)
+        if not (path := self._input("roi_file")):
+            return super()._choose_mask(result, first)
+        given = load_mask(path, first.grid)
+        if outside := np.count_nonzero(given & ~result.covered):
+            if outside == given.sum():
+                raise InputError(
+                    f"All of the mask {path} moved out of the field of view; check it."
+                )
+            warn(f"{outside} voxels of the mask moved out of the field of view, and are left out.")
+        return given & result.covered, "given"

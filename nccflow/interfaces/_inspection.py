@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from nccflow._names import CORRECTION, INSPECTION, SLICE_SIGNAL
+from nccflow._words import in_corrected
 from nccflow.inspection import Finding, check_labels, enforce, inspect_series, kept_volumes
 from nccflow.io import Series
 
@@ -35,6 +36,8 @@ def inspect(
     findings = [x for x in found.findings if x.kind != "denoised" or (as_raw and series.is_raw)]
     if CORRECTION in series.sidecar:
         findings = [_uncorrected(x) if x.kind in _CORRECTED else x for x in findings]
+    if series.sidecar.get(CORRECTION, {}).get("Renumbered"):
+        findings = [replace(x, message=in_corrected(x.message)) for x in findings]
     # What was said of the raw series comes along with its denoised copy, and is not said twice.
     known = series.inspection.get("Findings", [])
     said = {x["Kind"] for x in known if x["Message"] in series.sidecar.get("Warnings", [])}

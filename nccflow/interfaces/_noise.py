@@ -23,12 +23,15 @@ class _NoiseInterface(Interface):
         path = self._input("phase_file")
         return None if path is None else load_phase(path, series)
 
+    def _values(self, series: Series) -> NDArray:
+        return series.data
+
     def _estimate(
         self, series: Series, phase: NDArray | None, scan: NDArray | None, method: str
     ) -> NoiseModel:
-        known = self._load_scales(series, None)
+        known, values = self._load_scales(series, None), self._values(series)
         noise = estimate_noise(
-            series.data if known is None else series.data / np.asarray(known, np.float32),
+            values if known is None else values / np.asarray(known, np.float32),
             series.gtab,
             mask=series.mask,
             sigma=self._load_field("sigma", series.grid),

@@ -14,7 +14,7 @@ from nccflow.io._bids import (
 )
 from nccflow.io._bids_fields import field_files, find_field_images
 from nccflow.io._bids_runs import attempted_stems, join_series
-from nccflow.io._encoding import Encoding, read_encoding, settle_encodings
+from nccflow.io._encoding import Encoding, differ_in_shim, read_encoding, settle_encodings
 from nccflow.io._files import (
     atomic_write,
     explain_write_errors,

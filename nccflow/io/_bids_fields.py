@@ -9,7 +9,7 @@ from nccflow._errors import DataWarning, InputError
 from nccflow._names import beside
 from nccflow._words import listed
 from nccflow.io._bids import BIDSSeries, inherited, read_metadata, split_name
-from nccflow.io._encoding import Encoding, read_encoding
+from nccflow.io._encoding import Encoding, differ_in_shim, read_encoding
 from nccflow.io._images import open_image
 
 _USABLE = ("epi", "dwi", "sbref")
@@ -51,9 +51,9 @@ def find_field_images(series: BIDSSeries) -> tuple[list[Path], list[str]]:
             )
     chosen = []
     if not any(x.opposes(first) for x in encodings):
-        runs = [x for x in _images(own[0].parents[1], "dwi") if split_name(x)[1] == "dwi"]
-        likest = sorted((x for x in runs if x not in own), key=lambda x: _unlikeness(x, own[0]))
-        chosen = next(([x] for x in likest if _opposes(root, x, first, notes)), [])
+        runs = [x for x in _images(own[0].parents[1], "dwi") if x not in own]
+        runs.sort(key=lambda x: (split_name(x)[1] != "dwi", _unlikeness(x, own[0])))
+        chosen = next(([x] for x in runs if _can_pair(root, x, first, notes)), [])
         unlinked = [x for x in _images(own[0].parents[1], "fmap") if x not in by_source + intended]
         if unlinked and not (chosen or by_source or intended):
             notes.append(
@@ -69,6 +69,7 @@ def _choose(first: Encoding, others: Sequence[Encoding]) -> list[Path]:
     The dataset's link is trusted for a single image of which only the axis is known.
     """
     against = [x for x in others if x.opposes(first)]
+    against.sort(key=lambda x: _unlikeness(x.path, first.path))
     if not against:
         is_unsigned = len(others) == 1 and not (first.sign and others[0].sign)
         return [others[0].path] if is_unsigned and first.axis is not None else []
@@ -125,15 +126,25 @@ def _encoding(root: Path, image: Path) -> Encoding:
         return read_encoding(image, read_metadata(root, image), open_image(image).grid.affine)
 
 
-def _opposes(root: Path, run: Path, first: Encoding, notes: list[str]) -> bool:
-    """A faulty run fails alone, and adds to the `notes` of the series that might have used it."""
+def _can_pair(root: Path, image: Path, first: Encoding, notes: list[str]) -> bool:
+    """Judge an image to which nothing links, and add to `notes` why a likely one will not do."""
     try:
-        return _encoding(root, run).opposes(first)
-    except InputError:
-        notes.append(
-            f"{run.name} or its sidecar is faulty, so it was not considered for the field."
+        other, sidecars = (
+            _encoding(root, image),
+            [read_metadata(root, x) for x in (image, first.path)],
         )
-        return False
+    except InputError:  # That run fails alone.
+        cause = "it or its sidecar is faulty"
+    else:
+        ours, theirs = (split_name(path)[0].get("dir") for path in (first.path, image))
+        if other.follows(first) and ours and theirs and ours != theirs:
+            cause = "its sidecar gives it the phase-encoding direction of the series"
+        elif other.opposes(first) and differ_in_shim(*sidecars):
+            cause = "it has another ShimSetting"
+        else:
+            return other.opposes(first) and split_name(image)[1] in _USABLE
+    notes.append(f"{image.name} was passed over for the field, because {cause}.")
+    return False
 
 
 def _unlikeness(image: Path, other: Path) -> tuple[int, bool]:

@@ -16,6 +16,7 @@ from nccflow._words import listed
 
 _PARALLEL = 0.85  # The cosine between two axes that count as one: about 30°.
 _LONGEST_READOUT = 1.0  # In seconds. A larger number was meant as milliseconds.
+_SAME_TIME = 0.02  # Definitions of the readout time differ by one echo in a hundred or so.
 _NAMED = re.compile(rf"(?:^|_)dir-({'|'.join(ANATOMICAL_ENCODINGS)})[_.]", re.IGNORECASE)
 
 
@@ -95,6 +96,11 @@ def _readout_time(path: Path, sidecar: Mapping[str, Any]) -> float | None:
     return time
 
 
+def differ_in_shim(sidecar: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
+    shims = [x.get("ShimSetting") for x in (sidecar, other)]
+    return None not in shims and shims[0] != shims[1]
+
+
 def settle_encodings(
     runs: Sequence[Encoding],
     reverse: Sequence[Encoding],
@@ -114,7 +120,15 @@ def settle_encodings(
                 f"but {runs[n].direction} was given and is used."
             )
     for n, time in enumerate(_for_each(times, len(runs), "readout times (--readout-time)")):
-        runs[n] = replace(runs[n], readout_time=time)
+        stated, runs[n] = runs[n].readout_time, replace(runs[n], readout_time=time)
+        if stated and abs(time / stated - 1) > _SAME_TIME:
+            warn(
+                f"{runs[n].path.name} is marked with a readout time of {stated:g} s, "
+                f"but {time:g} s was given and is used."
+            )
+        if stated and n == 0:  # Only the ratio of the two times shapes the corrected images.
+            scaled = (x.readout_time and x.readout_time * time / stated for x in reverse)
+            reverse = [replace(x, readout_time=t) for x, t in zip(reverse, scaled, strict=True)]
     if reverse and len(runs) == 1 and not runs[0].sign:
         runs[0] = _against(runs[0], reverse)
     for n, image in enumerate(reverse):

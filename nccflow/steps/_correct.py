@@ -39,7 +39,7 @@ def _describe(results: Results) -> Iterator[str]:
         )
     if "unring" in ran:
         yield "Gibbs ringing was removed by local subvoxel shifts (Kellner et al. 2016)."
-    yield "The series was resampled once, by cubic splines, to the position of its first b=0 image."
+    yield "The series was resampled once, by splines, to the position of its first b=0 image."
     causes = {"eddy": "eddy currents", "field": "susceptibility"}
     if skipped := [cause for step, cause in causes.items() if step not in ran]:
         yield f"Distortion by {listed(skipped)} was not corrected."

@@ -65,7 +65,10 @@ NOISE = Step(
             is_port=True,
         ),
     ),
-    tasks=(Task("EstimateNoise", "noise", "Estimating the noise", Memory(9, 220)),),
+    tasks=(
+        Task("EstimateNoise", "noise", "Estimating the noise", Memory(9, 220)),
+        Task("NoiseAligned", "noise", "Estimating the noise", Memory(16, 300), only_with="correct"),
+    ),
     switches=("denoise", "likelihood"),
     outputs=(SIGMA,),  # N goes with it, so that a run may be given back its own sigma alone.
     ports=("sigma_file", "n_coils_file"),

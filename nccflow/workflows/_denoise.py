@@ -73,7 +73,7 @@ def init_denoise_wf(
 def init_front_wf(options: Options, name: str) -> Workflow:
     """Build `init_denoise_wf`, or only its first steps; without denoising the series passes on.
 
-    It also passes on if it is to be corrected, because the denoiser then waits for the motion.
+    It also passes on if it is to be corrected, since noise and denoising then wait for the motion.
     """
     outputs = (
         *SERIES_OUTPUTS,
@@ -107,7 +107,7 @@ def init_front_wf(options: Options, name: str) -> Workflow:
         (prepare, outputnode, same(["out_prefix"])),
         (mask, outputnode, [("out_file", "mask_file")]),
     ])  # fmt: skip
-    if NOISE.runs(options):
+    if NOISE.runs(options) and not ALIGN.runs(options):
         noise = make_node(EstimateNoise, options)
         results.append((noise, "out_files"))
         workflow.connect([
@@ -115,14 +115,13 @@ def init_front_wf(options: Options, name: str) -> Workflow:
             (prepare, noise, prepared),
             (noise, outputnode, same(NOISE.ports)),
         ])  # fmt: skip
-    if DENOISE.runs(options):
-        workflow.connect([(inputnode, noise, same(["phase_file"]))])
     if not DENOISE.runs(options) or ALIGN.runs(options):
         workflow.connect([(prepare, outputnode, same(SERIES_OUTPUTS))])
     else:
         denoise = make_node(NCCDenoise, options)
         results.append((denoise, "out_files"))
         workflow.connect([
+            (inputnode, noise, same(["phase_file"])),
             (inputnode, denoise, same(["mask_file", "phase_file"])),
             (prepare, denoise, prepared),
             (noise, denoise, TO_NOISE),

@@ -9,7 +9,7 @@ import numpy as np
 from nccflow._errors import InputError
 from nccflow._words import listed
 from nccflow.interfaces import open_acquired
-from nccflow.io import ExactTable, Series, convert_frame, read_encoding
+from nccflow.io import ExactTable, Series, convert_frame, differ_in_shim, read_encoding
 from nccflow.steps import ALIGN, CORRECT, FITS, NOISE, SERIES_STEPS, Fit, Options, Step, defaults_of
 
 NO_FIELD = (
@@ -77,8 +77,19 @@ def plan_runs(runs: Sequence[Series], options: Options) -> tuple[dict[str, Any],
         )
     if options.get("correct"):
         found = open_acquired(runs, options)
+        if len(runs) > 1 and not all(x.sign for x in found.encodings):
+            notes.append(
+                "The runs are treated as if they shared their phase-encoding direction, which is "
+                "not known. If they do not, the maps are wrong; give each run's, as in "
+                "--pe-dir AP,PA."
+            )
         if not any(x.opposes(found.encodings[0]) for x in found.encodings):
             notes.append(NO_FIELD)
+        elif any(differ_in_shim(runs[0].sidecar, x.sidecar) for x in (*runs, *found.reverse)):
+            notes.append(
+                "The scanner was shimmed again between the images (ShimSetting), which changes the "
+                "field, so some distortion remains; check the corrected series."
+            )
         return {
             "phase_encoding": [x.direction for x in found.encodings],
             "readout_time": [x.readout_time for x in found.encodings],

@@ -11,6 +11,7 @@ from nccflow.interfaces import (
     DenoiseAligned,
     EstimateMotion,
     JoinRuns,
+    NoiseAligned,
     ReceiveCorrected,
 )
 from nccflow.steps import CORRECT, DENOISE, NOISE, Options
@@ -73,34 +74,54 @@ def connect_correction(
     motion = make_node(EstimateMotion, options)
     correct = make_node(ApplyAlignment, options)
     raw = [stream_of(front) for front in fronts]
-    runs, results = raw, []
+    runs = [dict(run) for run in raw]
+    results: list[Source] = []
     offered: Stream = {port: (correct, port) for port in CORRECT.ports}
-    if DENOISE.runs(options):
-        runs = []
-        for number, (front, run) in enumerate(zip(fronts, raw, strict=True)):
-            denoise = make_node(
-                DenoiseAligned, options, f"_{number + 1}" * (number > 0), run=number
-            )
-            workflow.connect([
-                *feed(run, denoise, same((*_SERIES, *NOISE_MODEL, "out_prefix"))),
-                *feed(run, denoise, [("mask_file", "roi_file")]),
-                (front, denoise, same(["phase_file"], IN)),
-                (motion, denoise, same(["alignment_file"])),
-            ])  # fmt: skip
-            runs.append(run | {name: (denoise, port) for port, name in TO_SERIES})
-            results.append((denoise, "out_files"))
-        offered |= {port: (results[0][0], port) for port in DENOISE.ports}
-    carried = (*_SERIES, "sigma") if NOISE.runs(options) else _SERIES
-    given = {"out_prefix": prefix}
+    for number, (front, run) in enumerate(zip(fronts, runs, strict=True)):
+        if NOISE.runs(options):
+            nodes = _follow_motion(workflow, front, run, motion, number, options)
+            results += [(node, "out_files") for node in nodes]
+            for node, step in zip(nodes, (NOISE, DENOISE), strict=False):
+                offered = {port: (node, port) for port in step.ports} | offered
+    carried = [
+        *_SERIES,
+        *["sigma"] * NOISE.runs(options),
+        *["missing_file"] * DENOISE.runs(options),
+    ]
+    given, inputnode = {"out_prefix": prefix}, workflow.get_node("inputnode")
     workflow.connect([
         *feed(_each(workflow, raw, _SERIES, "raw") | given, motion, same((*_SERIES, *given))),
         *feed(_each(workflow, runs, carried, "each") | given, correct, same((*carried, *given))),
-        (workflow.get_node("inputnode"), motion, same(["reverse_file"])),
-        (workflow.get_node("inputnode"), correct, [("mask_file", "roi_file")]),
+        (inputnode, motion, [("reverse_file", "reverse_file"), ("mask_file", "roi_file")]),
+        (inputnode, correct, [("mask_file", "roi_file")]),
         (motion, correct, same(["alignment_file"])),
     ])  # fmt: skip
     series = _after(given, correct, (correct, "mask_file"))
     return series, [*results, (correct, "out_files")], offered
+
+
+def _follow_motion(
+    workflow: Workflow, front: Workflow, run: Stream, motion: Node, number: int, options: Options
+) -> list[Node]:
+    """Add a run's noise estimate and any denoiser, put their outputs in `run`, and return them."""
+    suffix, prepared = f"_{number + 1}" * (number > 0), same((*_SERIES, "out_prefix"))
+    noise = make_node(NoiseAligned, options, suffix, run=number)
+    workflow.connect([
+        *feed(run, noise, prepared),
+        (front, noise, same(("mask_file", *NOISE_MODEL, "noise_file"), IN)),
+        (motion, noise, same(["alignment_file"])),
+    ])  # fmt: skip
+    run.update({name: (noise, port) for port, name in TO_NOISE})
+    if not DENOISE.runs(options):
+        return [noise]
+    denoise = make_node(DenoiseAligned, options, suffix, run=number)
+    workflow.connect([
+        *feed(run, denoise, [*prepared, *same(NOISE_MODEL), ("mask_file", "roi_file")]),
+        *((front, node, same(["phase_file"], IN)) for node in (noise, denoise)),
+        (motion, denoise, same(["alignment_file"])),
+    ])  # fmt: skip
+    run.update({name: (denoise, port) for port, name in (*TO_SERIES, *same(["missing_file"]))})
+    return [noise, denoise]
 
 
 def _each(workflow: Workflow, runs: Sequence[Stream], ports: Sequence[str], name: str) -> Stream:

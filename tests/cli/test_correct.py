@@ -1,5 +1,6 @@
 """`--correct` and `--join`, from the command line to the files."""
 
+import json
 import re
 import shutil
 
@@ -13,11 +14,12 @@ from nccflow import TensorModel
 from nccflow._gradients import subtable
 from nccflow._names import beside
 from nccflow.io import Results, open_series
+from nccflow.workflows import init_series_wf
 from tests.cli.test_bids import LINEAR, table
 from tests.cli.test_commands import refuse, succeed, tensor_map
 from tests.cluster import requests, require_slurm
 from tests.dataset import bids, results
-from tests.heads import acquire, make_field, make_head, random_poses
+from tests.heads import acquire, make_field, make_head, pose, random_poses
 from tests.moving import distorted, restore, write_run
 from tests.study import load, save, sidecar
 
@@ -83,6 +85,9 @@ def test_one_command_goes_from_raw_images_to_corrected_maps(head, scans, pair, t
     sigma = found.median("model-noise_param-sigma_desc-preproc_dwimap", head.mask)
     assert sigma == pytest.approx(found.sidecars["desc-denoised_dwi"]["MedianSigma"], rel=0.1)
     assert "model-tensor_param-fastd_dwimap" in found
+    assert not any("npz" in name for name in found.sidecars["desc-preproc_dwi"]["Sources"])
+    unaligned = read(plain, "ap").median("model-noise_param-sigma_dwimap", head.mask)
+    assert abs(sigma - scans[0].sigma) < 0.7 * abs(unaligned - scans[0].sigma)
     page = (out / "ap_report.html").read_text("utf-8")
     for part in (
         "Rotation of the head",
@@ -165,6 +170,26 @@ def test_impossible_input_is_refused_before_any_work(pair, tmp_path, cause, word
     assert not paths["OUT"].exists()
 
 
+def test_missing_values_are_not_fitted_as_zeros(head, tmp_path):
+    scan = acquire(head)
+    scan.data[12:15, 14:17, 10, 5] = np.nan
+    succeed(
+        "tensor", write_run(tmp_path / "x.nii", scan, head.affine), tmp_path / "out", "--correct"
+    )
+    s0 = load(tensor_map(tmp_path / "out", "s0"))[9:18, 11:20, 8:13]
+    assert not s0[3:6, 3:6, 2].any() and (s0 > 0).mean() > 0.7
+    assert (s0 / head.signal[9:18, 11:20, 8:13, 0])[s0 > 0].min() > 0.8
+
+
+def test_another_shim_is_named(pair, tmp_path):
+    for shim, path in enumerate(pair):
+        beside(path, ".json").write_text(json.dumps({**sidecar(path), "ShimSetting": [shim]}))
+    workflow = init_series_wf(
+        {"in_file": pair[0], "reverse_file": pair[1], "correct": True}, tmp_path
+    )
+    assert "shimmed again" in workflow.get_node("publish").inputs.notes[0]
+
+
 def test_runs_are_joined_as_they_lie_without_the_correction(tiny, tmp_path):
     runs = [
         write_run(tmp_path / name / "dwi.nii.gz", acquire(tiny, seed=seed), tiny.affine)
@@ -179,6 +204,30 @@ def test_runs_are_joined_as_they_lie_without_the_correction(tiny, tmp_path):
     joined = load(out / "dwi_desc-preproc_dwi.nii.gz")
     np.testing.assert_array_equal(joined, np.concatenate(list(map(load, parts)), axis=3))
     refuse("add --force", "denoise", *runs[::-1], out, "--join", "--leave-out", "3,17")
+
+
+def test_what_the_correction_leaves_is_said_with_the_volume_s_number(head, tmp_path):
+    scan = acquire(head, losses=[(0, 11, 0.7)])
+    order = [3, 0, *range(1, 13)]  # The volume to leave out comes first, and then the lone b=0.
+    scan = scan._replace(data=scan.data[..., order], gtab=subtable(scan.gtab, order))
+    path = write_run(tmp_path / "x.nii", scan, head.affine)
+    said = succeed("denoise", path, tmp_path / "out", "--correct", "--leave-out", 0).stderr
+    assert re.search(r"did not replace slice 11 of volume 0 \(rows of the confounds table", said)
+    columns = read(tmp_path / "out", "x").columns("desc-confounds_timeseries")
+    assert columns["input_volume"].tolist() == list(range(1, 14))
+
+
+def test_a_mask_loses_what_moved_out_of_view_and_unsigned_runs_are_doubted(head, tmp_path):
+    poses = np.tile(pose(head, [0, 0, 13], [0, 0, 0]), (13, 1, 1))
+    scans = acquire(head), acquire(head, poses, seed=2)
+    runs = [write_run(tmp_path / f"{n}.nii", x, head.affine) for n, x in enumerate(scans)]
+    np.savetxt(beside(runs[1], ".bval"), 1.5 * head.gtab.bvals[None])  # A shell of its own.
+    mask = save(tmp_path / "mask.nii", np.ones(head.mask.shape, "u1"), head.affine)
+    flags = ("--join", "--correct", "--mask", mask, "--already-denoised", "--no-inspect")
+    said = succeed("tensor", *runs, tmp_path / "out", *flags).stderr
+    assert "moved out of the field of view" in said and "--pe-dir AP,PA" in said
+    kept = load(tmp_path / "out/joined_desc-preproc_mask.nii.gz")
+    assert not kept[8:-8, 8:-8, -1].any() and kept[8:-8, 8:-8, 2:-6].all()
 
 
 @pytest.mark.parametrize("axes", ["LAS", "RAS", "PSL"])

@@ -17,7 +17,9 @@ TARGET = f"ses-a/dwi/{DWI}.nii.gz"
 def dataset(root, images):
     for name, sidecar in images.items():
         name = name if name.startswith("sub-") else f"sub-1_ses-a_{name}"
-        folder = root.joinpath(*name.split("_")[:2], "dwi" if name.endswith("dwi") else "fmap")
+        folder = root.joinpath(
+            *name.split("_")[:2], "dwi" if name.endswith(("dwi", "sbref")) else "fmap"
+        )
         folder.mkdir(parents=True, exist_ok=True)
         path = save(folder / f"{name}.nii.gz", np.zeros((2, 2, 2), "u1"))
         beside(path, ".json").write_text(json.dumps(sidecar))
@@ -53,7 +55,8 @@ def found(series):
         ({}, {"dir-b_epi": {**PA, "IntendedFor": [f"bids::sub-1/{TARGET}"]}}, ["dir-b_epi"], ""),
         ({}, {"sub-1_ses-b_dir-b_epi": {**PA, "IntendedFor": TARGET}}, ["dir-b_epi"], ""),
         ({}, {"dir-b_epi": {"PhaseEncodingAxis": "j", "IntendedFor": TARGET}}, ["dir-b_epi"], ""),
-        ({}, {"acq-b_dir-y_dwi": PA, "dir-y_dwi": PA, "dir-w_dwi": AP}, ["dir-y_dwi"], ""),
+        ({}, {"acq-b_dir-y_dwi": PA, "dir-y_dwi": PA, "dir-x_run-2_dwi": AP}, ["dir-y_dwi"], ""),
+        ({}, {"dir-y_sbref": PA}, ["dir-y_sbref"], ""),
         ({}, {"sub-1_ses-b_dir-y_dwi": PA}, [], ""),
         (
             {},
@@ -66,8 +69,10 @@ def found(series):
             {},
             {"dir-v_dwi": {"PhaseEncodingDirection": "up"}, "dir-y_dwi": PA},
             ["dir-y_dwi"],
-            "dir-v_dwi.nii.gz or its sidecar is faulty",
+            "dir-v_dwi.nii.gz was passed over for the field, because it or its sidecar is faulty",
         ),
+        ({"ShimSetting": [1]}, {"dir-y_dwi": {**PA, "ShimSetting": [2]}}, [], "another Shim"),
+        ({}, {"dir-y_dwi": AP}, [], "gives it the phase-encoding direction of the series"),
         ({}, {"dir-b_epi": PA}, [], "dir-b_epi.nii.gz in fmap/ went unused"),
         ({"B0FieldSource": "typo"}, {}, [], "No image has the B0FieldIdentifier typo"),
     ],
@@ -77,6 +82,14 @@ def test_the_field_follows_the_first_link_that_works(tmp_path, own, others, expe
     images, notes = found(next(x for x in series if f"{x.stem}_dwi" == DWI))
     assert images == expected
     assert note in notes and bool(note) == bool(notes)
+
+
+def test_each_run_takes_the_image_whose_name_is_most_like_its_own(tmp_path):
+    targets = [f"sub-1_ses-a_run-{n}_dwi.nii.gz" for n in (1, 2)]
+    images = {f"run-{n}_dwi": AP for n in (1, 2)}
+    images |= {f"dir-b_run-{n}_epi": {**PA, "IntendedFor": targets} for n in (1, 2)}
+    chosen = [found(series)[0] for series in dataset(tmp_path, images)]
+    assert chosen == [["dir-b_run-1_epi"], ["dir-b_run-2_epi"]]
 
 
 def test_links_and_directions_may_be_inherited(tmp_path):

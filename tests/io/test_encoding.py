@@ -76,8 +76,15 @@ def test_reversed_images_are_opposite_unless_something_says_otherwise(run, rever
     assert [x.direction for x in settle_encodings([run], reverse)] == expected
 
 
+def test_another_readout_time_keeps_the_ratio_to_that_of_the_reversed_image():
+    run, reverse = along("j", TotalReadoutTime=0.04), along("j-", TotalReadoutTime=0.02)
+    with pytest.warns(DataWarning, match="0.04 s, but 0.08 s was given"):
+        found = settle_encodings([run], [reverse], None, [0.08])
+    assert [x.readout_time for x in found] == pytest.approx([0.08, 0.04])
+
+
 def test_flags_overrule_sidecars_aloud():
-    runs = [along("j", TotalReadoutTime=0.03), read()]
+    runs = [along("j", TotalReadoutTime=0.05), read()]
     with pytest.warns(DataWarning, match="along j, but j- was given"):
         found = settle_encodings(runs, [along("j")], ["AP", "j"], [0.05])
     assert [x.direction for x in found] == ["j-", "j", "j"]
