@@ -29,6 +29,8 @@ _BRIGHT = 4.0  # Times the median power: without a table, this marks the b=0 ima
 _TEXTURE, _NO_TEXTURE = 0.15, 0.03
 # Differences of logarithms. The shells of sound scans differ by up to 0.05 and 0.11.
 _AIR_STEP, _ROUGH_STEP = 0.07, 0.22
+# A background that is this much brighter at b=0 holds signal, which direction changes a little.
+_LIT, _LIT_STEP = 0.4, 0.14
 _AGREEMENT = 0.1
 _CLEAR_GAP = 0.03  # Between the sorted volumes, which chance leaves much closer together.
 _CLEAR_STEP = 6.0  # In standard errors.
@@ -52,7 +54,9 @@ def estimate_scales(series: Series, n_coils: float | None, step: float) -> NDArr
     orders = [np.arange(len(weighted)), np.argsort(strengths[weighted], kind="stable")]
     logs = np.zeros(len(powers))
     has_air = air.texture < _TEXTURE
-    logs[weighted] = _grouped(air.logs[weighted], orders, precise=has_air)
+    is_lit = is_b0.any() and np.median(air.logs[is_b0]) > _LIT
+    least = (_LIT_STEP if is_lit else _AIR_STEP) if has_air else _ROUGH_STEP
+    logs[weighted] = _grouped(air.logs[weighted], orders, least)
     if not has_air or np.ptp(logs[weighted]):
         # Signal leaks least into the variance of dark patches.
         dark = patches[: len(patches) // 2]
@@ -62,7 +66,7 @@ def estimate_scales(series: Series, n_coils: float | None, step: float) -> NDArr
         spread = _from_variance(dark, n, step)
         if not _confirms(spread.logs, logs[weighted]):
             trusted = np.where(spread.is_sure, spread.logs, np.median(spread.logs))
-            logs[weighted] = _grouped(trusted, orders, precise=False)
+            logs[weighted] = _grouped(trusted, orders, _ROUGH_STEP)
         # Many coils lower the variance of dark volumes too, and without air N is not known.
         if np.ptp(logs[weighted]) and n_coils is None and not has_air:
             other = _from_variance(dark, max(spread.most_coils, n), step).logs
@@ -233,12 +237,13 @@ def _confirms(spread: NDArray, logs: NDArray) -> bool:
     return bool(len(levels) > 1 and np.ptp(found - levels) < allowed)
 
 
-def _grouped(logs: NDArray, orders: list[NDArray], *, precise: bool) -> NDArray:
-    """Replace the values by the medians of groups that clearly differ.
+def _grouped(logs: NDArray, orders: list[NDArray], least: float) -> NDArray:
+    """Replace the values by the medians of groups that differ by `least` or more.
 
-    A group is cut in two at some point of one of `orders`, or at a gap between `precise` values.
+    A group is cut in two at some point of one of `orders`, or at a gap between precise values.
     """
-    least, fewest = (_AIR_STEP, 2) if precise else (_ROUGH_STEP, _LEAST_VOLUMES)
+    precise = least < _ROUGH_STEP
+    fewest = 2 if precise else _LEAST_VOLUMES
     groups, pending = [], [np.arange(len(logs))]
     while pending:
         members = pending.pop()
