@@ -7,23 +7,21 @@ it, and one in the variance alone must be large.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nccflow._choices import MIN_COILS
 from nccflow._words import briefly, spans
-from nccflow.ncc import variance_of_mean
-from nccflow.noise._chi import MAX_COILS
+from nccflow.noise._groups import grouped
 from nccflow.noise._series import Series
+from nccflow.noise._spread import from_variance
 from nccflow.patches import origins, patch_shape
 
-_PATCH_VOXELS, _LEAST_VOXELS = 150, 100
-_MOST_PATCHES, _LEAST_PATCHES, _MOST_DARK = 400, 16, 64
+_PATCH_VOXELS, _LEAST_VOXELS = 150, 100  # Several for each volume that is compared.
+_MOST_PATCHES, _LEAST_PATCHES, _MOST_COMPARED = 400, 16, 64
 _AIR_SHARE = 1 / 8  # Of the patches: the darkest, which ghosts reach least.
-_AT_ONCE = 36  # Volumes that a patch has enough voxels to compare.
-_LEAST_VOLUMES = 6  # Of a series, and of a group that the variance alone sets apart.
+_LEAST_VOLUMES = 6  # With fewer, the volumes cannot predict each other.
 _BRIGHT = 4.0  # Times the median power: without a table, this marks the b=0 images.
 # Correlations between volumes. Scanners that blank the air leave dark tissue, with 0.4 and more.
 _TEXTURE, _NO_TEXTURE = 0.15, 0.03
@@ -31,17 +29,14 @@ _TEXTURE, _NO_TEXTURE = 0.15, 0.03
 _AIR_STEP, _ROUGH_STEP = 0.07, 0.22
 # A background that is this much brighter at b=0 holds signal, which direction changes a little.
 _LIT, _LIT_STEP = 0.4, 0.14
-_AGREEMENT = 0.1
-_CLEAR_GAP = 0.03  # Between the sorted volumes, which chance leaves much closer together.
-_CLEAR_STEP = 6.0  # In standard errors.
-_SMOOTHER = 0.1  # A correlation between neighbours, beyond that of the noise in other volumes.
-_MOST_LEVERAGE = 0.9
+_AGREEMENT = 0.1  # Between two measurements of a logarithm.
+_LEAK = 0.2  # The share of a difference that the signal of bright patches may hide.
 
 
 def estimate_scales(series: Series, n_coils: float | None, step: float) -> NDArray | None:
     """Return the noise of each volume over the root mean square of all, or None if it is even.
 
-    `step` is that of the rounding. Volumes that are not among `series.volumes` get 1.
+    `step` is that of the rounding. A volume that is not measured takes the next one's level.
     """
     powers, bvals = series.powers, series.bvals
     is_b0 = powers > _BRIGHT * np.median(powers) if bvals is None else bvals == 0
@@ -49,35 +44,23 @@ def estimate_scales(series: Series, n_coils: float | None, step: float) -> NDArr
     patches = _sample(series) if len(weighted) >= _LEAST_VOLUMES else None
     if patches is None:
         return None
-    air = _Air(patches, weighted)
-    strengths = powers if bvals is None else bvals.round(-1)
+    air, strengths = _Air(patches, weighted), powers if bvals is None else bvals.round(-1)
     orders = [np.arange(len(weighted)), np.argsort(strengths[weighted], kind="stable")]
-    logs = np.zeros(len(powers))
-    has_air = air.texture < _TEXTURE
-    is_lit = is_b0.any() and np.median(air.logs[is_b0]) > _LIT
-    least = (_LIT_STEP if is_lit else _AIR_STEP) if has_air else _ROUGH_STEP
-    logs[weighted] = _grouped(air.logs[weighted], orders, least)
-    if not has_air or np.ptp(logs[weighted]):
-        # Signal leaks least into the variance of dark patches.
-        dark = patches[: len(patches) // 2]
-        dark = dark[:: len(dark) // _MOST_DARK + 1][..., weighted].astype(float)
-        step /= series.unit
-        n = n_coils or (air.n_coils if has_air else 1.0)
-        spread = _from_variance(dark, n, step)
-        if not _confirms(spread.logs, logs[weighted]):
-            trusted = np.where(spread.is_sure, spread.logs, np.median(spread.logs))
-            logs[weighted] = _grouped(trusted, orders, _ROUGH_STEP)
-        # Many coils lower the variance of dark volumes too, and without air N is not known.
-        if np.ptp(logs[weighted]) and n_coils is None and not has_air:
-            other = _from_variance(dark, max(spread.most_coils, n), step).logs
-            logs[weighted] *= np.polyfit(logs[weighted], other, 1)[0] > 0.5
-    if is_b0.any():
+    found = _weighted_levels(patches[..., weighted], air, orders, n_coils, step / series.unit)
+    # A run starts with its b=0 image, whose own level the variance cannot tell.
+    logs = _from_following(found, weighted, len(powers))
+    agrees = np.ptp(np.quantile(air.logs[weighted] - found, [0.1, 0.9])) < _AGREEMENT
+    if air.exists and agrees and is_b0.any():
         logs[is_b0] = air.unweighted(np.flatnonzero(is_b0), logs)
     if not np.ptp(logs):
         return None
-    scales = np.ones(series.data.shape[3])
-    scales[series.volumes] = np.exp(logs) / np.sqrt(np.mean(np.exp(2 * logs)))
-    return scales
+    scales = np.exp(logs) / np.sqrt(np.mean(np.exp(2 * logs)))
+    return _from_following(scales, series.volumes, series.data.shape[3])
+
+
+def _from_following(values: NDArray, places: NDArray, count: int) -> NDArray:
+    """Spread `values` over `count` volumes; those between their `places` take the next one."""
+    return np.asarray(values[np.minimum(np.searchsorted(places, range(count)), len(values) - 1)])
 
 
 def describe_scales(scales: NDArray, numbers: NDArray) -> str:
@@ -142,17 +125,17 @@ class _Air:
         count = len(weighted)
         shared = (count * scores[..., weighted].mean(axis=2).var(axis=1) - 1) / (count - 1)
         self.texture = float(np.median(shared))
+        self.exists = self.texture < _TEXTURE
+        b0s = np.delete(self.logs, weighted)
+        self.is_lit = bool(len(b0s) and np.median(b0s) > _LIT)
 
     def unweighted(self, volumes: NDArray, logs: NDArray) -> NDArray:
-        """Return the levels of the b=0 `volumes`: by default those of the volumes that follow.
+        """Return the levels of the b=0 `volumes`, which are expected to be those in `logs`.
 
-        The tissue cannot tell them, and ghosts raise their background. So the background counts
-        only where it is lower than expected, or looks exactly like that of the other volumes.
+        Ghosts raise their background. So it counts only where it is lower than expected, or
+        looks exactly like that of the other volumes.
         """
-        weighted = self.weighted
-        result = logs[weighted[np.minimum(np.searchsorted(weighted, volumes), len(weighted) - 1)]]
-        if self.texture >= _TEXTURE:
-            return result
+        weighted, result = self.weighted, logs[volumes]
         own = self.logs[volumes] + np.median((logs - self.logs)[weighted])
         low, high = np.quantile(self.ratios[:, volumes], [0.15, 0.85], axis=0)
         usual = np.ptp(np.quantile(self.ratios[:, weighted], [0.15, 0.85], axis=0), axis=0)
@@ -171,62 +154,51 @@ class _Air:
         return result
 
 
-class _Spread(NamedTuple):
-    logs: NDArray
-    """The logarithm of each volume's level."""
-    is_sure: NDArray[np.bool_]
-    """False for a volume whose remainder is smooth, and so is signal that no other volume has."""
-    most_coils: float
-    """The N at which the darkest volume would hold noise alone."""
+def _weighted_levels(
+    patches: NDArray, air: _Air, orders: list[NDArray], n_coils: float | None, step: float
+) -> NDArray:
+    """Return the logarithm of the level of each weighted volume's group."""
+    least = (_LIT_STEP if air.is_lit else _AIR_STEP) if air.exists else _ROUGH_STEP
+    logs = grouped(air.logs[air.weighted], orders, least, precise=air.exists)
+    n = n_coils or (air.n_coils if air.exists else 1.0)
+    if not air.exists or np.ptp(logs):
+        logs = _by_variance(patches, logs, orders, n, step, not (n_coils or air.exists))
+    shapes = [np.median(air.shapes[air.weighted][logs == level]) for level in np.unique(logs)]
+    is_alike = air.exists and np.ptp(np.log(shapes)) < 2 * _AGREEMENT
+    return logs if is_alike or len(shapes) == 1 else _in_object(patches, logs, n, step)
 
 
-def _from_variance(patches: NDArray, n_coils: float, step: float) -> _Spread:
-    logs, snr, smoothness = np.empty((3, *patches.shape[::2]))
-    parts = -(-patches.shape[2] // _AT_ONCE)
-    for part in (np.s_[..., first::parts] for first in range(parts)):
-        logs[part], snr[part], smoothness[part] = _log_sigmas(patches[part], n_coils, step)
-    # Central chi noise has a mean of about 2 sqrt(N) standard deviations.
-    most_coils = min(np.quantile(snr, 0.25, axis=0).min() ** 2 / 4, MAX_COILS)
-    logs = np.median(logs - logs.mean(axis=1, keepdims=True), axis=0)
-    smoothness = np.median(smoothness, axis=0)
-    return _Spread(logs, smoothness < np.quantile(smoothness, 0.25) + _SMOOTHER, float(most_coils))
+def _by_variance(
+    patches: NDArray, logs: NDArray, orders: list[NDArray], n: float, step: float, is_assumed: bool
+) -> NDArray:
+    """Return `logs` if the variance confirms them, or else the groups that it shows by itself."""
+    dark = _some(patches[: len(patches) // 2])  # Signal leaks least into their variance.
+    spread = from_variance(dark, n, step)
+    if not _confirms(spread.logs, logs):
+        trusted = np.where(spread.is_sure, spread.logs, np.median(spread.logs))
+        logs = grouped(trusted, orders, _ROUGH_STEP, precise=False)
+    # Many coils lower the variance of dark volumes too, so a difference must not rest on N=1.
+    if np.ptp(logs) and is_assumed:
+        other = from_variance(dark, max(spread.most_coils, n), step).logs
+        return logs * (np.polyfit(logs, other, 1)[0] > 0.5)
+    return logs
 
 
-def _log_sigmas(patches: NDArray, n_coils: float, step: float) -> tuple[NDArray, ...]:
-    """Return (patches, volumes) log sigmas, SNRs of the mean, and correlations of neighbours.
+def _in_object(patches: NDArray, logs: NDArray, n: float, step: float) -> NDArray:
+    """Return `logs`, or the levels of the same groups in the object if those are far from them.
 
-    What the other volumes cannot predict of one is its noise over one less its leverage on the
-    signal's components. That noise has the variance xi sigma² (Koay and Basser 2006).
+    That is so where the background of only some volumes was blanked or filtered.
     """
-    _, rows, count = patches.shape
-    means = patches.mean(axis=1)
-    centred = patches - means[:, None]
-    covariance = centred.mT @ centred / (rows - 1)
-    covariance *= 1 + 1e-9 * np.eye(count)  # A volume may have been stored twice.
-    precision = np.linalg.inv(covariance)
-    remainder = (rows - 1) / (rows - count) / np.einsum("pvv->pv", precision)
-    rest = centred @ precision
-    smoothness = np.sum(rest[:, 1:] * rest[:, :-1], axis=1) / np.sum(rest**2, axis=1)
-    edge = 1.1 * (1 + np.sqrt(count / rows)) ** 2  # A little above Marchenko and Pastur's.
+    spread = from_variance(_some(patches[-max(len(patches) // 5, _LEAST_PATCHES // 2) :]), n, step)
+    levels, groups = np.unique(logs, return_inverse=True)
+    own = np.array([np.median(spread.logs[groups == group]) for group in range(len(levels))])
+    if np.ptp(own - levels) < _ROUGH_STEP + _LEAK * np.ptp(levels):
+        return logs
+    return own[groups] * (np.ptp(own) > _ROUGH_STEP)
 
-    def solve(variance: NDArray) -> tuple[NDArray, NDArray]:
-        """Return log sigma, and the deviations if each volume had one level in all patches."""
-        variance = np.maximum(variance - step**2 / 12, variance / 4)
-        xi = np.ones_like(variance)
-        for _ in range(6):
-            logs = 0.5 * np.log(variance / xi)
-            local = logs.mean(axis=1, keepdims=True)
-            sigma = np.exp(local + np.median(logs - local, axis=0))
-            xi = variance_of_mean(means / sigma, n_coils)
-        return logs, np.sqrt(sigma**2 * xi + step**2 / 12)
 
-    logs, deviations = solve(remainder)
-    for _ in range(2):
-        sizes, axes = np.linalg.eigh(covariance / deviations[:, None] / deviations[:, :, None])
-        shares = np.where(sizes > edge, 1 - 1 / np.maximum(sizes, edge), 0)
-        leverage = np.minimum(np.einsum("pvk,pk->pv", axes**2, shares), _MOST_LEVERAGE)
-        logs, deviations = solve(remainder * (1 - leverage))
-    return logs, means / deviations, smoothness
+def _some(patches: NDArray) -> NDArray:
+    return patches[:: len(patches) // _MOST_COMPARED + 1].astype(float)
 
 
 def _confirms(spread: NDArray, logs: NDArray) -> bool:
@@ -235,53 +207,3 @@ def _confirms(spread: NDArray, logs: NDArray) -> bool:
     found = np.array([np.median(spread[logs == level]) for level in levels])
     allowed = min(_AGREEMENT + 0.1 * np.ptp(levels), 0.6 * np.ptp(levels))
     return bool(len(levels) > 1 and np.ptp(found - levels) < allowed)
-
-
-def _grouped(logs: NDArray, orders: list[NDArray], least: float) -> NDArray:
-    """Replace the values by the medians of groups that differ by `least` or more.
-
-    A group is cut in two at some point of one of `orders`, or at a gap between precise values.
-    """
-    precise = least < _ROUGH_STEP
-    fewest = 2 if precise else _LEAST_VOLUMES
-    groups, pending = [], [np.arange(len(logs))]
-    while pending:
-        members = pending.pop()
-        cuts = [_best_cut(logs, order[np.isin(order, members)], fewest) for order in orders]
-        cuts += [_best_cut(logs, members[np.argsort(logs[members])], fewest, True)] * precise
-        _, first, second = min(cuts, key=lambda cut: cut[0])
-        if len(second) and abs(np.median(logs[first]) - np.median(logs[second])) > least / 2:
-            pending += [first, second]
-        else:
-            groups.append(members)
-    groups.sort(key=lambda members: np.median(logs[members]))
-    while len(gaps := np.diff([np.median(logs[members]) for members in groups])):
-        if gaps[index := int(gaps.argmin())] >= least:
-            break
-        groups[index : index + 2] = [np.concatenate(groups[index : index + 2])]
-    result = np.empty(len(logs))
-    for members in groups:
-        result[members] = np.median(logs[members])
-    return result
-
-
-def _best_cut(
-    logs: NDArray, order: NDArray, fewest: int, is_sorted: bool = False
-) -> tuple[float, NDArray, NDArray]:
-    """Return the variance that is left and the two parts; the second is empty if none is clear."""
-    count, values = len(order), logs[order] - logs[order].mean()
-    sizes = np.arange(fewest, count - fewest + 1)
-    if not len(sizes):
-        return np.inf, order, order[:0]
-    sums, weights = np.cumsum(values)[sizes - 1], count / (sizes * (count - sizes))
-    best = int(np.argmax(sums**2 * weights))
-    variance = max(values @ values - sums[best] ** 2 * weights[best], 0) / (count - 2)
-    if is_sorted:
-        is_clear = np.diff(values)[sizes[best] - 1] > _CLEAR_GAP
-    else:
-        # A few odd volumes must not carry a group with them.
-        low, high = (np.quantile(part, [0.25, 0.75]) for part in np.split(values, [sizes[best]]))
-        is_clear = max(high[0] - low[1], low[0] - high[1]) > np.sqrt(variance)
-        is_clear &= sums[best] ** 2 * weights[best] > _CLEAR_STEP**2 * variance
-    cut = sizes[best] if is_clear else count
-    return variance if is_clear else np.inf, order[:cut], order[cut:]

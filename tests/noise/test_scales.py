@@ -74,6 +74,14 @@ def test_a_real_scan_has_scales_only_after_a_step_in_gain(real_data, name):
     assert scales / scales[0] == pytest.approx(gain, rel=0.04)
 
 
+def test_a_background_that_only_one_run_lost_does_not_set_the_levels():
+    truth, sigmas = phantom(), np.repeat([40.0, 60], 21)
+    data = noisy(truth.signal, sigmas)
+    data[~truth.mask, :21] *= 0.01 * np.random.default_rng(0).random(((~truth.mask).sum(), 21))
+    scales = scales_found(data, truth.gtab)
+    assert scales / scales[0] == pytest.approx(sigmas / 40, rel=0.2)
+
+
 def test_a_given_sigma_is_kept_with_a_warning():
     data = noisy(phantom().signal, LEVELS["a noisier shell"][0])
     with pytest.warns(DataWarning) as said:
