@@ -15,22 +15,37 @@ _MOST_VOLUMES, _LEAST_VOLUMES = 24, 6
 _DARK = 0.35  # Of the object at its brightest.
 _SHARED, _SHARED_WEAKLY = 0.06, 0.04  # Correlations between neighbours; raw scans stay under 0.02.
 
+# Raw brains of 12 to 20 volumes reach 0.12 between slices, but under a third of that within them.
+_SHARED_IN_TISSUE, _ALL_AXES = 0.08, 0.5
+
 _NOTABLE = 1e-3  # Of the object's voxels. Fewer are flagged without a warning.
 
 
 def check_denoised(digest: Digest, table: Table) -> list[Finding]:
-    """Raw noise is new in every slice and every volume, which shows where the image is dark.
+    """Raw noise is new in every slice and every volume, which shows best where the image is dark.
 
-    A scanner may filter within a slice, so the axis with the least correlation counts. Faint
-    tissue is correlated too, but only in its few strongest components.
+    A scanner may filter within a slice, so the axis with the least correlation counts.
     """
     volumes = np.concatenate([np.zeros(0, int), *(v for _, v in table.weighted)])[-_MOST_VOLUMES:]
     grid = np.array(digest.data.shape[:3])
     if len(volumes) < _LEAST_VOLUMES or np.any(grid < np.maximum(_PATCH, LEAST_SLICES)):
         return []
-    patches, dark = _dark_patches(digest, table, volumes)
-    if len(patches) < _LEAST_PATCHES:
-        return []
+    patches, dark = _sample_patches(digest, table, volumes, around=True)
+    has_dark = len(patches) >= _LEAST_PATCHES
+    is_denoised = has_dark and _shows_in_background(patches, dark)
+    if not is_denoised and len(volumes) == _MOST_VOLUMES and not (has_dark and digest.floor.any()):
+        patches = _sample_patches(digest, table, volumes, around=False)[0]
+        is_denoised = len(patches) >= _LEAST_PATCHES and _shows_in_tissue(patches)
+    message = (
+        "The series looks denoised, smoothed or resampled, since its noise is shared between "
+        "slices and volumes. Its noise floor cannot be measured and stays in the results; give "
+        "the raw series, or fit this one as it is with likelihood=False (--already-denoised)."
+    )
+    return [Finding("denoised", "warning", message)] if is_denoised else []
+
+
+def _shows_in_background(patches: NDArray, dark: NDArray) -> bool:
+    """Faint tissue is correlated too, but only in its few strongest components."""
     # Volumes may differ in gain and in the level of their noise.
     patches /= np.median(patches.mean(axis=(1, 2, 3)), axis=0).clip(1e-30)
     changes = patches - patches.mean(axis=4, keepdims=True)
@@ -38,31 +53,39 @@ def check_denoised(digest: Digest, table: Table) -> list[Finding]:
     changes -= dark * np.sum(changes / dark.sum((1, 2, 3), keepdims=True), (1, 2, 3), keepdims=True)
     changes /= np.maximum(np.linalg.norm(changes, axis=4, keepdims=True), 1e-30)
     if np.quantile(_correlations(changes), 0.1, axis=1).min() < _SHARED:
-        return []
-    rows = patches.reshape(len(patches), -1, len(volumes))
+        return False
+    correlations, is_low_rank = _weak_components(patches)
+    return bool(correlations.min() > _SHARED_WEAKLY or is_low_rank)
+
+
+def _shows_in_tissue(patches: NDArray) -> bool:
+    """Signal leaks into the weak components of raw tissue too, so every sign must be there."""
+    correlations, is_low_rank = _weak_components(patches)
+    is_shared = correlations.min() > max(_SHARED_IN_TISSUE, _ALL_AXES * correlations.max())
+    return bool(is_low_rank and is_shared)
+
+
+def _weak_components(patches: NDArray) -> tuple[NDArray, bool]:
+    """Return the weaker half's correlation along each axis, and whether it fades unlike noise."""
+    count = patches.shape[4]
+    rows = patches.reshape(len(patches), -1, count)
     rows = rows - rows.mean(axis=1, keepdims=True)
     variances, components = np.linalg.eigh(rows.mT @ rows)
-    quarter = len(volumes) // 4
+    quarter = count // 4
     weakest, weak = variances[:, :quarter].mean(1), variances[:, quarter : 2 * quarter].mean(1)
     if np.median(weak / variances[:, -1].clip(1e-300)) < 1e-8:  # Simulated without any noise.
-        return []
+        return np.zeros(3), False
     remains = (rows @ components[:, :, : 2 * quarter]).reshape(*patches.shape[:4], -1)
-    is_smooth = np.median(_correlations(remains), axis=1).min() > _SHARED_WEAKLY
     # The eigenvalues of noise are equal but for chance (Marchenko and Pastur 1967).
-    chance = np.sqrt(len(volumes) / _PATCH.prod())
+    chance = np.sqrt(count / _PATCH.prod())
     is_low_rank = np.quantile(weakest / weak.clip(1e-300), 0.75) < 1 - 1.4 * chance
-    if not (is_smooth or is_low_rank):
-        return []
-    message = (
-        "The series looks denoised, smoothed or resampled, since its noise is shared between "
-        "slices and volumes. Its noise floor cannot be measured and stays in the results; give "
-        "the raw series, or fit this one as it is with likelihood=False (--already-denoised)."
-    )
-    return [Finding("denoised", "warning", message)]
+    return np.median(_correlations(remains), axis=1), bool(is_low_rank)
 
 
-def _dark_patches(digest: Digest, table: Table, volumes: NDArray) -> tuple[NDArray, NDArray]:
-    """Return (patches, x, y, z, volumes) values around the object, and which voxels are dark."""
+def _sample_patches(
+    digest: Digest, table: Table, volumes: NDArray, *, around: bool
+) -> tuple[NDArray, NDArray]:
+    """Return (patches, x, y, z, volumes) values `around` or in the object, and the dark voxels."""
     data = digest.data
     top = table.volumes[digest.means[table.volumes].argmax()]
     corners = np.random.default_rng(0).integers(0, data.shape[:3] - _PATCH + 1, (_PATCHES, 3))
@@ -70,7 +93,7 @@ def _dark_patches(digest: Digest, table: Table, volumes: NDArray) -> tuple[NDArr
     for corner in corners:
         region = data[tuple(map(slice, corner, corner + _PATCH))]
         share = np.abs(region[..., top, None]) / digest.means[top]
-        if share.mean() < _DARK:
+        if share.mean() < _DARK if around else share.min() > 0:
             dark.append(share < _DARK)
             patches.append(np.abs(region[..., volumes]))
     values = np.array(patches, float).reshape(-1, *_PATCH, len(volumes))

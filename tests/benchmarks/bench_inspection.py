@@ -37,6 +37,7 @@ def bench_spoilt():
     Each of ten real brains gets each fault, at a random place. A fault is named if a finding is of
     its kind and lists its volumes. Otherwise the series is denoised and fitted, and the fault is
     harmless if the median voxel's FA and MD stay within 3% of those of the unspoilt series.
+    The scan called multishell has only two slices, which are not neighbours.
     """
     outcomes, silent = {fault: Counter() for fault in SPOILERS}, []
     for seed, name in enumerate(BRAINS):

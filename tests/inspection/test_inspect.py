@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 from dipy.core.gradients import gradient_table
+from dipy.denoise.localpca import mppca
 
 from nccflow import DataWarning, InputError, inspect_series
 from nccflow.inspection import check_labels
@@ -87,6 +88,15 @@ def test_the_size_of_a_shift(series):
 def test_the_unit_of_the_values_is_no_matter(scale):
     spoilt = spoiling.lost_slices(*small("one shell"), np.random.default_rng(0))
     assert only("lost-slice", scale * spoilt.data, spoilt.gtab).volumes == spoilt.volumes
+
+
+@pytest.mark.parametrize("kind", ["adult", "ex vivo"])
+def test_earlier_denoising_shows_without_a_background(kind):
+    data, gtab = sound_series(kind, n_coils=4, noise=2)
+    data = data[8:36, 8:40, 6:13]
+    inside = np.pad(np.ones((22, 26, 7, 1), bool), ((3, 3), (3, 3), (0, 0), (0, 0)))
+    assert inspect_series(inside * data, gtab).findings == ()
+    only("denoised", inside * mppca(data, patch_radius=2), gtab)
 
 
 def test_select_and_enforce():
