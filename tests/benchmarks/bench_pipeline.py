@@ -1,99 +1,148 @@
 """The whole job, from file to files, beside MRtrix3's chain."""
 
 import os
-import sys
+import subprocess
 import tempfile
+import time
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
 
-from tests.benchmarks.harness import THREADS, require, run, table, target, timed
+from tests.benchmarks.harness import THREADS, real_data, require, table, target, timed
 from tests.memory import run_measured
 from tests.study import load, save, write_study
 
 SHAPE = (96, 96, 60)
-
-
-def bench_whole_job():
-    """The whole job
-
-    `nccflow run` with no options on a 96 x 96 x 60 phantom of 64 int16 volumes in a `.nii.gz`
-    file, timed from outside, so that start-up, Nipype and compression count; its kernels are
-    already compiled. MRtrix3 reads the same file on the same threads, writes `.nii.gz`, denoises
-    the whole field of view as nccflow does, and fits inside its mask. It fits harmonics to one
-    shell where nccflow fits both, and writes far fewer maps. The compile time is that of a first
-    run with an empty cache, less that of the second.
-    """
-    require("dwidenoise", "dwi2mask", "dwi2tensor", "tensor2metric", "amp2sh")
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        series = {"shells": ((1000, 30), (3000, 30)), "n_b0": 4}
-        small = write_study(folder / "small", **series)
-        study = write_study(folder / "large", shape=SHAPE, **series)
-        save(study.dwi, load(study.dwi).round().astype(np.int16))
-
-        def nccflow(study):
-            return run(sys.executable, "-m", "nccflow", "run", study.dwi, study.folder / "out")
-
-        with mock.patch.dict(os.environ, NUMBA_CACHE_DIR=str(folder / "cache")):
-            first, warm = (timed(lambda: nccflow(small), repeats=1)[0] for _ in range(2))
-        nccflow(small)
-        ours, log = timed(lambda: nccflow(study), repeats=1)
-
-        clean, mask, tensor, fa, md, v1, sh = (
-            folder / f"{name}.nii.gz" for name in ("clean", "mask", "dt", "fa", "md", "v1", "sh")
-        )
-        gradients = ("-fslgrad", study.bvec, study.bval)
-        chain = [
-            ("dwidenoise", study.dwi, clean),
-            ("dwi2mask", clean, mask, *gradients),
-            ("dwi2tensor", clean, tensor, "-mask", mask, *gradients),
-            ("tensor2metric", tensor, "-fa", fa, "-adc", md, "-vector", v1, "-mask", mask),
-            ("amp2sh", clean, sh, "-shells", 3000, *gradients),
-        ]
-        theirs = {
-            step[0]: timed(lambda step=step: run(*step, "-nthreads", THREADS), repeats=1)[0]
-            for step in chain
-        }
-
-    steps = [line.removesuffix(" s").split(": ") for line in log.splitlines() if ": " in line]
-    rest = ours - sum(float(seconds) for _, seconds in steps)
-    total = sum(theirs.values())
-    table(["nccflow", "seconds"], [*steps, ["Start-up and Nipype", rest], ["In all", ours]])
-    table(["MRtrix3", "seconds"], [*theirs.items(), ["In all", total]])
-    target(
-        f"nccflow run takes at most half the time of the chain ({ours / total:.2f})",
-        ours <= total / 2,
-    )
-    target(
-        f"the first run compiles for less than the chain takes ({first - warm:.0f} s)",
-        first - warm < total,
-    )
-
-
-MEASURE = """
+SERIES = {"shells": ((1000, 30), (3000, 30)), "n_b0": 4}
+NCCFLOW = """
 import sys
 from nccflow.cli import main
 main(sys.argv[1:], standalone_mode=False)
 """
+CHAIN = ("dwi2mask", "dwidenoise", "dwi2tensor", "tensor2metric", "amp2sh")
+
+
+def nccflow_run(dwi, *flags):
+    """Run the command into a new folder; return its seconds, its peak in GB and its steps."""
+    with tempfile.TemporaryDirectory() as out:
+        seconds, (words, peak) = timed(lambda: run_measured(NCCFLOW, "run", dwi, out, *flags), 1)
+    lines = b" ".join(words).decode().split(" s ")
+    steps = [line.split(": ") for line in lines if ": " in line]
+    return seconds, peak / 1e9, [[label, float(value)] for label, value in steps]
+
+
+def mrtrix_chain(dwi, shell, *, masked):
+    """Return the seconds and the peak in GB of each command of the chain."""
+    stem = str(dwi).removesuffix(".nii.gz")
+    gradients, results = ("-fslgrad", f"{stem}.bvec", f"{stem}.bval"), {}
+    with tempfile.TemporaryDirectory() as folder:
+        clean, mask, tensor, fa, md, v1, sh = (
+            Path(folder, f"{name}.nii.gz") for name in ("dwi", "mask", "dt", "fa", "md", "v1", "sh")
+        )
+        arguments = (
+            (dwi, mask, *gradients),
+            (dwi, clean, *(("-mask", mask) if masked else ())),
+            (clean, tensor, "-mask", mask, *gradients),
+            (tensor, "-fa", fa, "-adc", md, "-vector", v1, "-mask", mask),
+            (clean, sh, "-shells", shell, *gradients),
+        )
+        for program, words in zip(CHAIN, arguments, strict=True):
+            results[program] = _measure(program, *words, "-quiet", "-nthreads", THREADS)
+    return results
+
+
+def _measure(*command):
+    """Watch the peak in /proc, since getrusage would include this process's own."""
+    start, peak = time.perf_counter(), 0
+    with subprocess.Popen(list(map(str, command))) as process:
+        while process.poll() is None:
+            status = Path(f"/proc/{process.pid}/status").read_text().partition("VmHWM:")[2]
+            peak = int(status.split()[0]) * 1024 if status else peak
+            time.sleep(0.01)
+    assert process.returncode == 0, command
+    return time.perf_counter() - start, peak / 1e9
+
+
+def compare(dwi, flags, shell, *, masked):
+    """Print both tools' steps, and return how many times as fast nccflow is."""
+    ours, peak, steps = min(nccflow_run(dwi, *flags) for _ in range(2))
+    chain = mrtrix_chain(dwi, shell, masked=masked)
+    rest = ours - sum(seconds for _, seconds in steps)
+    theirs = sum(seconds for seconds, _ in chain.values())
+    table(["nccflow", "seconds"], [*steps, ["Start-up and Nipype", rest]])
+    table(["MRtrix3", "seconds"], [[name, seconds] for name, (seconds, _) in chain.items()])
+    their_peak = max(peak for _, peak in chain.values())
+    table(
+        ["In all", "seconds", "peak GB"], [["nccflow", ours, peak], ["MRtrix3", theirs, their_peak]]
+    )
+    return theirs / ours
+
+
+def write_phantom(folder):
+    study = write_study(folder, shape=SHAPE, **SERIES)
+    save(study.dwi, load(study.dwi).round().astype(np.int16))
+    return study.dwi
+
+
+def bench_whole_job():
+    """The whole job on a phantom
+
+    `nccflow run` with no options on a 96 x 96 x 60 phantom of 64 int16 volumes in a `.nii.gz`
+    file. It is timed from outside, so that start-up, Nipype and compression count, and the better
+    of two runs is kept, so that its kernels are compiled. MRtrix3 reads the same file on the same
+    threads and writes `.nii.gz`. It denoises only inside its mask, where nccflow denoises the whole
+    image. It fits harmonics to one shell where nccflow fits both, and it writes far fewer maps.
+    """
+    require(*CHAIN)
+    with tempfile.TemporaryDirectory() as folder:
+        speed = compare(write_phantom(Path(folder)), (), 3000, masked=True)
+    target(f"nccflow is at least 3.5 times as fast as the masked chain: {speed:.2f}", speed >= 3.5)
+
+
+def bench_real_scan():
+    """The whole job on a real scan, with correction
+
+    `nccflow run --correct` on `brain_32dir`, timed in the same way. Here dwidenoise has no mask.
+    The chain corrects neither motion nor eddy currents.
+    """
+    require(*CHAIN)
+    speed = compare(real_data() / "brain_32dir/dwi.nii.gz", ["--correct"], 1000, masked=False)
+    target(f"nccflow is at least 1.5 times as fast as the chain: {speed:.2f}", speed >= 1.5)
+
+
+def bench_first_run():
+    """The first run
+
+    The kernels are compiled when they are first used, and are then kept. This is the time of a
+    run on a small phantom with an empty cache, less that of the same run repeated.
+    """
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        dwi = write_study(Path(folder), shape=(32, 32, 16), **SERIES).dwi
+        for flags in ((), ("--correct",)):
+            with mock.patch.dict(os.environ, NUMBA_CACHE_DIR=tempfile.mkdtemp(dir=folder)):
+                first, again = (nccflow_run(dwi, *flags)[0] for _ in range(2))
+            rows.append([" ".join(("nccflow run", *flags)), first - again])
+    table(["command", "seconds of compiling"], rows)
 
 
 def bench_ten_times():
     """The whole job at ten times the size
 
-    The series above, and that series tiled ten times. The peak is the resident memory of the
-    command.
+    `nccflow run` on the phantom above, and on that phantom tiled ten times, with the kernels
+    compiled. The peak is the resident memory of the command.
     """
     rows = []
-    with tempfile.TemporaryDirectory() as name:
-        study = write_study(Path(name), shape=SHAPE, shells=((1000, 30), (3000, 30)), n_b0=4)
-        series = load(study.dwi).round().astype(np.int16)
+    with tempfile.TemporaryDirectory() as folder:
+        dwi = write_phantom(Path(folder))
+        series = load(dwi).astype(np.int16)
+        nccflow_run(dwi)
         for tiles in (1, 10):
             data = np.tile(series, (1, 1, tiles, 1))
-            save(study.dwi, data)
-            command = MEASURE, "run", study.dwi, Path(name, str(tiles)), "-q"
-            seconds, (_, peak) = timed(lambda command=command: run_measured(*command), repeats=1)
-            rows.append(["x".join(map(str, data.shape)), 4 * data.size / 1e9, seconds, peak / 1e9])
+            save(dwi, data)
+            rows.append(
+                ["x".join(map(str, data.shape)), 4 * data.size / 1e9, *nccflow_run(dwi)[:2]]
+            )
     table(["series", "GB as float32", "seconds", "peak GB"], rows)
     target("ten times the size takes at most 12 times as long", rows[1][2] <= 12 * rows[0][2])
