@@ -33,8 +33,8 @@ def with_blocks(language):
 @with_blocks("python")
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    if page.name == "tutorial.md":  # Its Python reads what its commands write.
-        for arguments in commands("\n".join(blocks(page, "sh"))):
+    if page.name == "tutorial.md":  # Its Python reads what its commands on the demo write.
+        for arguments in commands("\n".join(x for x in blocks(page, "sh") if "demo" in x)):
             result = CliRunner().invoke(main, arguments, catch_exceptions=False)
             assert result.exit_code == 0, result.output
     namespace = {"__name__": "example"}
