@@ -6,6 +6,10 @@ NORM_RULES = ("check", "normalise", "scale")
 CEILINGS = (4095.0, 32767.0, 65535.0)  # Of the integers that scanners store.
 MIN_COILS = 0.5  # One real channel.
 PRIORS = ("auto", "lowrank", "tv", "plain-tv")
+DENOISING_METHODS = ("mm", "gaussian", "squared")
+LARGEST_PATCH = 15  # Voxels on a side. The cost grows as its cube, and the accuracy only falls.
+
+MAX_DIFFUSIVITY = 3.5e-3  # In mm²/s: a little above free water at body temperature.
 
 # Each tensor estimator, with the words that the report has for it.
 TENSOR_METHODS = {

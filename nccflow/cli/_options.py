@@ -58,7 +58,7 @@ def _type_of(kind: Any) -> click.ParamType:
 
 def flag(option: Option, *aliases: str) -> _Decorator:
     """Return the flag of an option. A list of files is given by repeating it."""
-    name, kind = option.flag or "--" + option.name.replace("_", "-"), option.kind
+    name, kind = option.spelling, option.kind
     is_negated = name.startswith("--no-")
     text = f"Do not {option.help}" if is_negated else option.help[0].upper() + option.help[1:]
     text = re.sub(r" \((default: .*)\)\.$", r".  [\1]", text + ".")

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
-from nccflow._choices import PRIORS
+from nccflow._choices import DENOISING_METHODS, LARGEST_PATCH, PRIORS
 from nccflow._errors import NEGATIVE, InputError, check_choice, warn
 from nccflow._parallel import map_items, resolve_threads
 from nccflow.denoising._lowrank import denoise_lowrank
@@ -31,6 +31,11 @@ if TYPE_CHECKING:
     from dipy.core.gradients import GradientTable
 
 LEAST_VOLUMES = 5  # With fewer, there is too little redundancy for the low-rank prior.
+
+_MARGIN = 2  # Voxels around the mask, which give those at its edge their neighbours.
+# A true floor cannot exceed the power of the darker volumes; twice that allows for sigma's error.
+_DARK, _MOST_FLOOR = 0.25, 2
+_LEAST_SIGMA = 1e-10  # Of the signal. Squared, a smaller one would soon overflow float32.
 
 
 def denoise(
@@ -140,8 +145,7 @@ def denoise_with_diagnostics(
         real = real_part(series, angles, sigma, threads)
         series, method = as_series(real, gtab, series.mask, series.voxel_size), "gaussian"
 
-    # A margin around the mask gives the voxels at its edge their neighbours.
-    active = ndimage.binary_dilation(series.mask, iterations=2) & series.measured
+    active = ndimage.binary_dilation(series.mask, iterations=_MARGIN) & series.measured
     problem = Problem(series, active, sigma, n_coils, method, 0.0 if is_uneven else offset)
     image = np.zeros(series.data.shape, np.float32)
     estimate, rank = image[..., : len(series.volumes)], None
@@ -166,17 +170,18 @@ def denoise_with_diagnostics(
 def _check_options(prior: Any, method: Any, weight: Any, patch_size: Any) -> None:
     if not callable(prior):
         check_choice("prior", prior, PRIORS)
-    check_choice("method", method, ("mm", "gaussian", "squared"))
+    check_choice("method", method, DENOISING_METHODS)
     if weight is not None and not (isinstance(weight, numbers.Real) and 0 < float(weight) < np.inf):
         raise InputError(f"weight must be a number above 0, not {weight!r}.")
     edges = np.ravel(1 if patch_size is None else patch_size)
     if (
         edges.dtype.kind not in "iu"
         or not 1 <= len(edges) <= 3
-        or not 1 <= min(edges) <= max(edges) <= 15
+        or not 1 <= min(edges) <= max(edges) <= LARGEST_PATCH
     ):
         raise InputError(
-            f"patch_size must be up to three whole numbers from 1 to 15, not {patch_size!r}."
+            f"patch_size must be up to three whole numbers from 1 to {LARGEST_PATCH}, "
+            f"not {patch_size!r}."
         )
 
 
@@ -198,15 +203,15 @@ def _checked_sigma(series: Series, sigma: NDArray, n_coils: NDArray, has_floor: 
     where = series.measured
     if has_floor:
         floor = np.median(2 * n_coils[where] * sigma[where] ** 2.0)
-        excess = floor * where.mean() / (np.quantile(series.powers, 0.25) * series.unit**2)
-        if excess > 2:
+        excess = floor * where.mean() / (np.quantile(series.powers, _DARK) * series.unit**2)
+        if excess > _MOST_FLOOR:
             warn(
                 f"The noise floor of this sigma and N is {np.sqrt(excess):.2g} times as high as "
                 "the data, so signal will be removed; check that sigma is that of one channel, on "
                 "the scale of the data."
             )
     brightest = series.data[..., series.volumes[series.powers.argmax()]]
-    least = 1e-10 * float(np.median(np.abs(brightest[where])))
+    least = _LEAST_SIGMA * float(np.median(np.abs(brightest[where])))
     return sigma if sigma.min() >= least else np.maximum(sigma, least)
 
 

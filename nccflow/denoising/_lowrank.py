@@ -19,7 +19,7 @@ from scipy import ndimage
 
 from nccflow._jit import kernel
 from nccflow._parallel import map_items
-from nccflow.denoising._problem import Problem
+from nccflow.denoising._problem import LOWEST_SIGNAL, Problem
 from nccflow.denoising._refit import refit, shell_labels
 from nccflow.denoising._sweep import Totals, sweep
 from nccflow.denoising._wiener import MOST_VOXELS, Frequencies, add_wiener_estimates, frequencies
@@ -38,7 +38,6 @@ _ALONE_VOXELS, _ALONE_STRIDE = (27, 216), 0.4  # With no pass to follow, shrinka
 _DOUBT_PER_RANK, _MOST_DOUBT, _DOUBT_OFFSET = 1.5, 0.2, 0.65
 # The brightest shell of the background stays below this times the fourth root of N.
 _LEAST_OBJECT, _MARGIN = 1.2, 2
-_LOWEST_SIGNAL = 0.01  # Zero is a fixed point of MM.
 # Magnitudes cannot tell less than this from zero, and a zero would ruin fits of the logarithm.
 _LEAST_RESULT = 0.2
 # A few estimates near zero in the lowest weighted shell let a tensor's MD run away. So that shell
@@ -239,6 +238,6 @@ def _majorize(y: NDArray, x: NDArray, n_coils: NDArray, doubt: NDArray, active: 
         if active[row]:
             n = n_coils[row]
             for j in range(y.shape[1]):
-                signal = max(x[row, j], _LOWEST_SIGNAL)
+                signal = max(x[row, j], LOWEST_SIGNAL)
                 excess = doubt[row] * signal * n / (signal * signal + n) ** 2
                 y[row, j] = y[row, j] * ratio(n, signal * y[row, j]) - excess

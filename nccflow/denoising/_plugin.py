@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from nccflow._errors import InputError
-from nccflow.denoising._problem import Problem
+from nccflow.denoising._problem import LOWEST_SIGNAL, Problem, deviation_of_squares
 from nccflow.ncc import bessel_ratio, invert_ncc_mean
 
 Prior = Callable[..., ArrayLike]
 
-_STEPS = 3
+_STEPS = 3  # Each calls the prior once more, and the estimate starts close to its limit.
 
 
 def denoise_plugin(
@@ -35,7 +35,7 @@ def denoise_plugin(
         out[:] = smooth(y)
     elif problem.method == "squared":
         squares, floor = y.astype(float) ** 2, (2 * problem.n_coils * problem.sigma**2)[..., None]
-        unit = 2 * np.sqrt(max(squares[problem.active].mean(), floor.mean()) - floor.mean() / 2)
+        unit = deviation_of_squares(squares[problem.active], floor)
         out[:] = np.sqrt(np.maximum(unit * smooth(squares / unit) - floor, 0))
     else:
         noise = list(zip(problem.sigma[..., None], problem.n_coils[..., None], strict=True))
@@ -44,7 +44,7 @@ def denoise_plugin(
             x[:] = invert_ncc_mean(x, s, n)
         for _ in range(_STEPS):
             for x, measured, (s, n) in zip(out, y, noise, strict=True):
-                x[:] = measured * bessel_ratio(n, np.maximum(x / s, 0.01) * (measured / s))
+                x[:] = measured * bessel_ratio(n, np.maximum(x / s, LOWEST_SIGNAL) * (measured / s))
             out[:] = smooth(out)
 
 

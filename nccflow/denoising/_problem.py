@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 
 from nccflow.noise import Series
 
+LOWEST_SIGNAL = 0.01  # In sigmas. Zero is a fixed point of MM.
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -30,3 +32,11 @@ class Problem:
         if self.series.negative and self.method == "mm":
             np.maximum(values, 0, out=values)
         return values
+
+
+def deviation_of_squares(squares: NDArray, floor: NDArray) -> float:
+    """Return the typical standard deviation of squared magnitudes, over sigma.
+
+    `floor` is their mean where there is no signal.
+    """
+    return float(2 * np.sqrt(max(squares.mean(), floor.mean()) - floor.mean() / 2))

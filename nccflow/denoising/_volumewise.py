@@ -9,16 +9,23 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from nccflow._parallel import map_items
-from nccflow.denoising._problem import Problem
+from nccflow.denoising._problem import Problem, deviation_of_squares
 from nccflow.denoising._tv import TotalVariation
 from nccflow.ncc import Estimate, invert_ncc_mean, majorize_minimize, ncc_mean, ncc_variance
 from nccflow.patches import patch_shape
 
 _SAMPLE_VOXELS = 30_000  # The weight is chosen on a block of this size.
-_INNER_ITERATIONS = 25
-_EQUAL_RISK = 3e-4  # In sigma².
+_SAMPLE_VOLUMES = 3  # The darkest, the median and the brightest.
+_INNER_ITERATIONS = 25  # Enough for one MM step, which starts from the solution of the last.
+_ONLY_ITERATIONS = 4 * _INNER_ITERATIONS  # A least-squares solve has no such start.
+_MOST_MM_STEPS, _TOLERANCE = 40, 1e-4  # MM stops when a step gains less log-likelihood a voxel.
+_LOWEST_START = 0.1  # In sigmas. Zero is a fixed point of MM.
+# In sigmas: a probe must stand clear of the solver's own error, and stay in the linear range.
+_PROBE, _MOST_PROBES = 0.3, 4
+_EQUAL_RISK = 3e-4  # In sigma². Stein's estimate cannot rank weights whose risks are closer.
 # The concave penalty fades within half the floor, and its slope at zero is a share of TV's.
 _REACH, _PULL = 0.15, 0.5
+# The search covers weights from 0.03 to 8.5, which suit clear images and pure noise.
 _FIRST_WEIGHT, _WEIGHT_STEP, _MOST_STEPS = 0.5, 1.5, 7
 
 
@@ -42,7 +49,7 @@ def denoise_tv(
     if weight is None:
         # The best weight follows the SNR, so a few volumes stand for all.
         order, logs = np.argsort(series.powers), np.log(series.powers)
-        chosen = np.unique(np.linspace(0, len(order) - 1, 3).round().astype(int))
+        chosen = np.unique(np.linspace(0, len(order) - 1, _SAMPLE_VOLUMES).round().astype(int))
         block = _sample_block(active, series.voxel_size)
         best = map_items(lambda index: volume(index, block).best_weight(), order[chosen], threads)
         weights = np.exp(np.interp(logs, logs[order[chosen]], np.log(best)))
@@ -82,24 +89,21 @@ class Volume:
             return self._least_squares(self.values, self.sigma, weight)
         if self.method == "squared":
             floor = 2 * self.n_coils * self.sigma**2
-            power = max(np.mean(self.values[self.active] ** 2), np.mean(floor))
-            unit = 2 * np.sqrt(power - np.mean(floor) / 2)  # The typical deviation of a square.
+            unit = deviation_of_squares(self.values[self.active] ** 2, floor)
             squares = unit * self._least_squares(self.values**2 / unit, self.sigma, weight)
             return np.sqrt(np.maximum(squares - floor, 0))
         return self._likelihood(weight, callback)
 
     def _least_squares(self, values: NDArray, sigma: NDArray, weight: float) -> NDArray:
         solver = TotalVariation(sigma, self.active, self.voxel_size, weight)
-        return solver.solve(values, solver.start(values), 4 * _INNER_ITERATIONS).reshape(
-            values.shape
-        )
+        return solver.solve(values, solver.start(values), _ONLY_ITERATIONS).reshape(values.shape)
 
     def _likelihood(self, weight: float, callback: Any) -> NDArray:
         solver = TotalVariation(self.sigma, self.active, self.voxel_size, weight)
         y, sigma, n = (np.reshape(a, (1, -1)) for a in (self.values, self.sigma, self.n_coils))
 
-        # The likelihood is flat to fourth order at zero, so TV alone would lift the air towards
-        # the object. A concave penalty, which is constant above half the floor, holds it down.
+        # The likelihood is flat to fourth order at zero, so TV alone would lift the background.
+        # A concave penalty, which is constant above half the floor, holds it down.
         reach, pull = _REACH * sigma * np.sqrt(n), (0 if self.plain else _PULL * weight) * sigma
 
         def estimate(state: NDArray) -> Estimate:
@@ -115,11 +119,18 @@ class Volume:
         # The start is a smoothed image with its floor removed, kept clear of the trap at zero.
         state = solver.start(y)
         x = invert_ncc_mean(solver.solve(y, state, _INNER_ITERATIONS), sigma, n)
-        state[: y.size] = x = np.maximum(x, 0.1 * sigma)[0] * self.active.ravel()
+        state[: y.size] = x = np.maximum(x, _LOWEST_START * sigma)[0] * self.active.ravel()
         start = estimate(state[None])
-        tolerance = 1e-4 * self.active.sum()
+        tolerance = _TOLERANCE * self.active.sum()
         best, _ = majorize_minimize(
-            y, sigma, n, solve, start, max_iterations=40, tolerance=tolerance, callback=callback
+            y,
+            sigma,
+            n,
+            solve,
+            start,
+            max_iterations=_MOST_MM_STEPS,
+            tolerance=tolerance,
+            callback=callback,
         )
         return best.signal.reshape(self.values.shape)
 
@@ -134,8 +145,8 @@ class Volume:
         if self.method != "gaussian":
             variance = ncc_variance(x, self.sigma, self.n_coils)
         slopes = []
-        for _ in range(int(np.clip(_SAMPLE_VOXELS // x.size, 1, 4))):
-            probe = rng.choice([-0.3, 0.3], x.shape) * self.sigma
+        for _ in range(int(np.clip(_SAMPLE_VOXELS // x.size, 1, _MOST_PROBES))):
+            probe = rng.choice([-_PROBE, _PROBE], x.shape) * self.sigma
             nudged = self.values + probe * self.active
             nudged = nudged if self.method == "gaussian" else np.abs(nudged)
             slopes.append((self._mean(replace(self, values=nudged).denoise(weight)) - mean) / probe)

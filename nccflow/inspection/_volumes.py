@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from nccflow._choices import MAX_DIFFUSIVITY
 from nccflow._gradients import count_directions
 from nccflow._words import named
 from nccflow.inspection._digest import Cells, Digest
@@ -18,7 +19,6 @@ _UNLIKE, _ALIKE = 0.35, 0.6  # Correlations inside the object.
 _CLOSE = 0.15  # One less a correlation.
 _LEAST_VOXELS = 100
 _LEAST_DIRECTIONS = 6  # For a tensor.
-_FREE_WATER = 3.5e-3  # In mm²/s.
 
 
 def find_empty(cells: Cells, volumes: NDArray) -> list[Finding]:
@@ -93,7 +93,7 @@ def _noise_only(digest: Digest, table: Table) -> list[int]:
         if b == 0:
             dark = own < max(own.max() - np.log(2), brightest + 0.1)
         else:
-            dark = own < unweighted - _FREE_WATER * b - np.log(2)
+            dark = own < unweighted - MAX_DIFFUSIVITY * b - np.log(2)
             if len(volumes) > LEAST_PEERS:
                 dark |= own < np.median(own) - max(6 * spread(own), 0.4)
         for volume in volumes[dark]:

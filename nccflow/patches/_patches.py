@@ -15,12 +15,14 @@ from nccflow.patches._linalg import Spectrum
 Shape = tuple[int, ...]
 Bar = tuple[slice, slice, slice]
 
+_TIE = 1.05  # Of axes whose voxels are about as long, the earlier grows first.
+
 
 def patch_shape(grid: Shape, n_voxels: float, voxel_size: tuple[float, ...]) -> Shape:
     """Return the patch of about `n_voxels` that fits in `grid` and is nearest to a cube in mm."""
     shape = [1, 1, 1]
     while growing := [axis for axis in range(3) if shape[axis] < grid[axis]]:
-        axis = min(growing, key=lambda axis: (shape[axis] + 0.5) * voxel_size[axis] * 1.05**axis)
+        axis = min(growing, key=lambda axis: (shape[axis] + 0.5) * voxel_size[axis] * _TIE**axis)
         if np.prod(shape) * np.sqrt(1 + 1 / shape[axis]) > n_voxels:
             break
         shape[axis] += 1

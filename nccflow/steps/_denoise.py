@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-from nccflow._choices import PRIORS
+from nccflow._choices import LARGEST_PATCH, PRIORS
 from nccflow._names import DENOISED, RESIDUAL, SIGMA, VOLUME_SCALES
 from nccflow.steps._step import Count, Measure, Memory, Number, Option, Results, Step, Task
 
@@ -67,9 +67,19 @@ def _residual_rms(results: Results, mask: Any) -> float:
 DENOISE = Step(
     "denoise",
     options=(
-        Option("prior", PRIORS, "the prior; auto goes by the number of volumes", "auto"),
-        Option("weight", Number(), "strength of the prior (default: from the data)"),
-        Option("patch_size", Count(2), "side of a low-rank patch (default: from the data)"),
+        Option(
+            "prior", PRIORS, "how to denoise; auto is lowrank from five volumes up, else tv", "auto"
+        ),
+        Option(
+            "weight",
+            Number(),
+            "strength of the denoising (default: 1 for lowrank; from the data for tv)",
+        ),
+        Option(
+            "patch_size",
+            Count(2),
+            f"side of a low-rank patch, up to {LARGEST_PATCH} (default: from the data)",
+        ),
     ),
     tasks=(
         Task("NCCDenoise", "denoise", "Denoising", Memory(19, 80, thread=40)),
@@ -92,7 +102,7 @@ DENOISE = Step(
             Measure(
                 f"snr_{end}_b",
                 f"SNR, {end} b",
-                f"Median signal of the {end} shell over sigma.",
+                f"Median signal of the {end} shell over sigma; the b=0 images count as a shell.",
                 DENOISED,
                 partial(_snr, place),
             )

@@ -49,7 +49,8 @@ READ = Step(
         Option(
             "bvec_norm",
             NORM_RULES,
-            "for vectors whose length is not 1: refuse them, keep b, or scale b by the square",
+            "what to do with vectors whose length is not 1: check refuses them, normalise keeps "
+            "b, and scale multiplies b by the squared length",
             "check",
         ),
         Option(

@@ -56,6 +56,11 @@ class Option:
     setting: str | None = ""
     """Its key in a sidecar's Settings, if that is not the name; None if it alters no result."""
 
+    @property
+    def spelling(self) -> str:
+        """The flag as a user types it."""
+        return self.flag or "--" + self.name.replace("_", "-")
+
 
 class Memory(NamedTuple):
     """Measured peaks in bytes, with a margin, for a mask that fills two thirds of the image.

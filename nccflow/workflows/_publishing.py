@@ -42,7 +42,13 @@ from nccflow.workflows._dwi import init_dwi_wf
 from nccflow.workflows._nodes import SERIES, as_list, build, make_node
 from nccflow.workflows._plan import NO_FIELD, as_joined, plan_runs, plan_series
 from nccflow.workflows._recon import init_kspace_dwi_wf, init_recon_wf, refuse_without_sense
-from nccflow.workflows._settings import differences, fingerprint, refuse_replacing, setting_defaults
+from nccflow.workflows._settings import (
+    differences,
+    fingerprint,
+    note_left_over,
+    refuse_replacing,
+    setting_defaults,
+)
 
 _REUSED = ("mask_file", "sigma", "n_coils")  # A result may only repeat one of these inputs.
 
@@ -177,8 +183,6 @@ def _publish(
     inner = build(builder, asked, compress=False)
     ports = {port: asked[port] for port in ports_of(steps) if port in asked}
     inner.get_node("inputnode").inputs.trait_set(**ports)
-    if report := inner.get_node("report"):
-        report.inputs.notes = notes
 
     given = {**asked, **(found or {}), "gradients": _tables(asked)}
     stems = [stem_of(asked["in_file"])]
@@ -190,8 +194,13 @@ def _publish(
     settings = {key: fingerprint(value) for key, value in used.items()}
     reused = [used[key] for key in _REUSED if isinstance(used.get(key), Path)]
     others = flatten([value for key, value in used.items() if key not in _REUSED])
-    for stem in () if force else stems:
-        refuse_replacing(Path(out_dir, stem), steps, asked, settings, reused)
+    for stem in stems:
+        if force:
+            notes = notes + note_left_over(Path(out_dir, stem), steps, asked, settings, reused)
+        else:
+            refuse_replacing(Path(out_dir, stem), steps, asked, settings, reused)
+    if report := inner.get_node("report"):
+        report.inputs.notes = notes
     publish = make_node(
         Publish,
         asked,

@@ -198,7 +198,7 @@ def refuse_without_sense(asked: Options) -> None:
     for name, option in options_of(SENSE_ONLY).items():
         if asked.get(name) not in (None, option.default):
             raise InputError(
-                f"{name} ({option.flag or '--' + name.replace('_', '-')}) acts between SENSE and "
+                f"{name} ({option.spelling}) acts between SENSE and "
                 "the tensor fit; add --method sense --tensor, or give the reconstructed images to "
                 "nccflow run."
             )

@@ -19,6 +19,11 @@ from nccflow.steps import SERIES_STEPS, Memory, Options, defaults_of, find_task
 BASE_GB = 0.45  # Python, the libraries, and numba while it compiles.
 _THREAD_GB = 0.02
 _CARRIED_GB = 0.15  # The libraries and kernels that earlier steps leave in a process.
+_USUAL_COEFFICIENTS = 45  # Of order 8, the highest that is chosen automatically.
+# Measured peaks of a reconstruction, in bytes for each point of k-space: of one coil in the solver,
+# of one coil as it is held, of one coil while a slice is gridded, and of a result.
+_SOLVED, _HELD, _GRIDDED, _RESULT = 45, 20, 50, 40
+_FINER_GRID = 1.5  # What the non-uniform transform adds.
 
 
 class MemoryEstimator(RamEstimator):
@@ -61,11 +66,12 @@ def _series_gb(cost: Memory, inputs: Options) -> float:
         images = [open_image(path) for path in flatten([inputs["in_file"]])]
     volumes, threads = sum(x.n_volumes for x in images), resolve_threads(inputs.get("num_threads"))
     order = inputs.get("sh_order_max")
+    terms = (order + 1) * (order + 2) // 2 if order else min(_USUAL_COEFFICIENTS, 2 * volumes)
     per_voxel = (
         cost.voxel
         + cost.value * volumes * (2 if images[0].is_complex or inputs.get("phase_file") else 1)
         + cost.thread * min(threads, volumes)
-        + cost.coefficient * ((order + 1) * (order + 2) // 2 if order else min(45, 2 * volumes))
+        + cost.coefficient * terms
     )
     return _gigabytes(math.prod(images[0].grid.shape) * per_voxel, threads)
 
@@ -79,12 +85,12 @@ def _recon_gb(cost: Memory, inputs: Options) -> float:
             path, inputs.get("axes"), inputs.get("shape"), has_table=bool(tables)
         )
     threads = resolve_threads(inputs.get("num_threads"))
-    solving = min(threads, images) * (cost.pixel + 45 * coils)
-    if "trajectory_file" in inputs:  # The non-uniform transform works on a finer grid.
-        solving *= 1.5
+    solving = min(threads, images) * (cost.pixel + _SOLVED * coils)
+    if "trajectory_file" in inputs:
+        solving *= _FINER_GRID
     held = images * min(threads, apart) / apart
-    per_coil = 20 if apart == 1 else 50  # A slice is gridded while its readouts are in memory.
-    return _gigabytes(points * (held * per_coil * coils + 40 * images + solving), threads)
+    per_coil = _HELD if apart == 1 else _GRIDDED
+    return _gigabytes(points * (held * per_coil * coils + _RESULT * images + solving), threads)
 
 
 def _gigabytes(n_bytes: float, threads: int) -> float:

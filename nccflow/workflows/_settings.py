@@ -1,6 +1,6 @@
 """What a result was made from, and the one rule for whether it is up to date."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -62,15 +62,47 @@ def refuse_replacing(
 
     An image without settings never passes, because they always hold the input file.
     """
-    existing = [path for path in sorted(stem.parent.glob("*.nii.gz")) if not is_among(path, reused)]
-    for step in (step for step in steps if step.runs({**defaults_of(steps), **options})):
-        starts = tuple(f"{stem.name}_{suffix}" for suffix in step.outputs)
+    for step in _running(steps, options):
         defaults = setting_defaults(leading_to(step, steps))
-        for path in (path for path in existing if path.name.startswith(starts)):
-            earlier = read_sidecar(path).get("Settings")
-            earlier = earlier if isinstance(earlier, dict) else {}
+        for path, earlier in _results(stem, step, reused):
             if changed := differences(earlier, settings, defaults):
                 raise InputError(
                     f"{path} was made from other inputs or options ({', '.join(changed)}); "
                     "choose another folder, or add --force to replace it."
                 )
+
+
+def note_left_over(
+    stem: Path, steps: Sequence[Step], options: Options, settings: Options, reused: list[Path]
+) -> list[str]:
+    """Return a note on the earlier images that this run neither replaces nor agrees with."""
+    running = _running(steps, options)
+    own = {key for x in running if x.outputs for key in setting_defaults(leading_to(x, steps))}
+    written = {path for step in running for path, _ in _results(stem, step, reused)}
+    names = set()
+    for step in (step for step in steps if step not in running):
+        shared = {k: x for k, x in setting_defaults(leading_to(step, steps)).items() if k in own}
+        for path, earlier in _results(stem, step, reused):
+            if path not in written and differences(earlier, settings, shared):
+                names.add(path.name)
+    notes = []
+    if names:
+        notes.append(
+            f"{min(names)}{f' and {len(names) - 1} more' * (len(names) > 1)} came from an earlier "
+            "run with other inputs or options, and will not be replaced; do not use what is left "
+            "of that run together with the new results."
+        )
+    return notes
+
+
+def _running(steps: Sequence[Step], options: Options) -> list[Step]:
+    return [step for step in steps if step.runs({**defaults_of(steps), **options})]
+
+
+def _results(stem: Path, step: Step, reused: list[Path]) -> Iterator[tuple[Path, Options]]:
+    """Yield each existing image of a step, with the settings in its sidecar."""
+    starts = tuple(f"{stem.name}_{suffix}" for suffix in step.outputs)
+    for path in sorted(stem.parent.glob("*.nii.gz")):
+        if path.name.startswith(starts) and not is_among(path, reused):
+            earlier = read_sidecar(path).get("Settings")
+            yield path, earlier if isinstance(earlier, dict) else {}

@@ -21,9 +21,20 @@ from nccflow.ncc import Estimate, NoiseModel, check_noise, majorize_minimize, sc
 
 _MOST_VOXELS = 500  # Of one tissue.
 _RIM = 3  # Voxels at the edge of a mask, where motion and fat pass for anisotropy.
-_LOWEST_FA = 0.3
-_LOWEST_SNR = 4.0
-_FLUID = 1.5  # Fluid diffuses at least this many times as fast as the median voxel.
+_DARK = 0.2  # Of tissue's b=0 signal. Bone and background are darker.
+_LOWEST_FA = 0.3  # Noise alone gives grey matter nearly as much.
+# Single fibres must make up this share of the voxels, though this many are always enough.
+_FEW_SHARE, _ENOUGH = 0.005, 100
+_LOWERED = 0.9  # A lowered threshold is this share of the FA that enough voxels reach.
+_DIRECTIONS_PER_TERM = 5  # Fewer would let a symmetric profile fit a crossing.
+_LOWEST_SNR = 4.0  # Below it, noise sharpens the voxels that are chosen.
+# Fluid diffuses this many times as fast as the lower quartile of the voxels, which is tissue.
+_FLUID, _TISSUE_QUANTILE = 1.5, 0.25
+_FLUID_FA, _GREY_FA = 0.4, 0.15  # The highest; noise raises fluid's, since it has little signal.
+_GREY_SHARE = 0.1  # In a noisy scan, this share of the tissue counts as grey whatever its FA.
+# Fluid raises the diffusivity of the grey matter that it touches, and tissue lowers fluid's. So
+# each is taken from near this quantile of its diffusivities, and this share of it is kept.
+_PUREST_GREY, _PUREST_FLUID = (0.3, 0.3), (0.95, 0.1)
 
 
 def estimate_response(
@@ -121,7 +132,7 @@ def _interior(
         raise InputError("No voxel has a signal that falls with b; check the mask and b-values.")
     # Weighted by the signal that decays, the median is that of tissue even in an image of air.
     typical = np.quantile(s0[sound], 0.5, weights=(s0 - weighted)[sound], method="inverted_cdf")
-    tissue = voxels.unmask(sound & (s0 > 0.2 * typical))
+    tissue = voxels.unmask(sound & (s0 > _DARK * typical))
     if tissue.ndim != 3:
         return tissue
     outline = np.pad(voxels.mask if not voxels.mask.all() else tissue, 1, mode="edge")
@@ -136,7 +147,7 @@ def _interior(
 
 def _anisotropic(fa: NDArray, threshold: float) -> NDArray[np.intp]:
     """Return the rows above the threshold, lowered until they are not the odd few."""
-    enough = int(np.clip(len(fa) // 200, 1, 100))
+    enough = int(np.clip(len(fa) * _FEW_SHARE, 1, _ENOUGH))
     if np.count_nonzero(fa >= threshold) < enough:
         reached = np.partition(fa, -enough)[-enough]
         if reached < (lowest := min(_LOWEST_FA, threshold)):
@@ -147,9 +158,9 @@ def _anisotropic(fa: NDArray, threshold: float) -> NDArray[np.intp]:
             )
         warn(
             f"Only {np.count_nonzero(fa >= threshold)} voxels have an FA above {threshold:g}; "
-            f"the response comes from those above {0.9 * reached:.2f}."
+            f"the response comes from those above {_LOWERED * reached:.2f}."
         )
-        threshold = 0.9 * reached
+        threshold = _LOWERED * reached
     return np.flatnonzero(fa >= threshold)
 
 
@@ -163,7 +174,9 @@ def _single_fibres(
     asymmetric, symmetric = np.zeros((2, len(y)))
     for volumes in weighted_shells(gtab).values():
         signal = y[:, volumes] - y[:, volumes].mean(axis=1, keepdims=True)
-        order = min(2 * (count_directions(gtab.bvecs[volumes]) // 5), DEFAULT_ORDER)
+        order = min(
+            2 * (count_directions(gtab.bvecs[volumes]) // _DIRECTIONS_PER_TERM), DEFAULT_ORDER
+        )
         basis = zonal_matrix(order, axes @ gtab.bvecs[volumes].T)
         explained = np.square(signal[:, None] @ np.linalg.qr(basis).Q).sum(axis=(1, 2))
         symmetric += explained
@@ -174,16 +187,15 @@ def _single_fibres(
 
 def _isotropic(fa: NDArray, md: NDArray) -> list[NDArray[np.intp]]:
     """Return rows of grey matter and of fluid, told apart by their diffusivity."""
-    fast = md > _FLUID * np.quantile(md, 0.25)
-    fluid = np.flatnonzero(fast & (fa < 0.4))
-    grey = np.flatnonzero(~fast & (fa < max(0.15, np.quantile(fa[~fast], 0.1))))
+    fast = md > _FLUID * np.quantile(md, _TISSUE_QUANTILE)
+    fluid = np.flatnonzero(fast & (fa < _FLUID_FA))
+    grey = np.flatnonzero(~fast & (fa < max(_GREY_FA, np.quantile(fa[~fast], _GREY_SHARE))))
     if not len(fluid) or not len(grey):
         raise InputError(
             f"The mask holds {len(grey)} voxels of grey matter and {len(fluid)} of fluid; "
             "give one that covers the whole brain, or use a single tissue."
         )
-    # Fluid raises the diffusivity of the grey matter that it touches, and tissue lowers fluid's.
-    return [_nearest(grey, md, 0.3, 0.3), _nearest(fluid, md, 0.95, 0.1)]
+    return [_nearest(grey, md, *_PUREST_GREY), _nearest(fluid, md, *_PUREST_FLUID)]
 
 
 def _nearest(rows: NDArray, md: NDArray, quantile: float, share: float) -> NDArray[np.intp]:

@@ -10,6 +10,7 @@ import numpy as np
 from dipy.reconst import shm
 from numpy.typing import ArrayLike, NDArray
 
+from nccflow._choices import MAX_DIFFUSIVITY
 from nccflow._errors import InputError
 from nccflow._gradients import shells
 from nccflow._parallel import map_chunks
@@ -25,7 +26,6 @@ if TYPE_CHECKING:
     from nccflow.models.sh._model import SphHarmModel
 
 _CHUNK = 2048
-_FASTEST_DIFFUSION = 3.5e-3  # mm²/s: a little above free water at body temperature.
 
 
 class SphHarmFit(shm.SphHarmFit):
@@ -112,7 +112,7 @@ class SphHarmFit(shm.SphHarmFit):
         gtab, volumes = self.model.gtab, self.model.volumes
         basis = sh_matrix(self.model.sh_order_max, gtab.bvecs[volumes])
         b = gtab.bvals[volumes] - gtab.bvals[gtab.b0s_mask].mean()
-        least = np.maximum(np.exp(-b * _FASTEST_DIFFUSION), 1e-300)
+        least = np.maximum(np.exp(-b * MAX_DIFFUSIVITY), 1e-300)
 
         def md(block: NDArray, s0: NDArray) -> NDArray:
             attenuation = np.clip((block * _reciprocal(s0[:, None])) @ basis.T, least, 1)

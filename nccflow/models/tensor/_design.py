@@ -52,7 +52,7 @@ def select_shells(
     if not any(labels):
         raise InputError(
             f"No diffusion-weighted volume is left to fit among the shells b={_listed(found)}; "
-            "check the b-values, shells and max_b."
+            "check the b-values and shells, and raise max_b (--max-b) or leave it out."
         )
     return {b: found[b] for b in labels}
 

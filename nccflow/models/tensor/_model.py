@@ -7,7 +7,7 @@ from dipy.core.gradients import GradientTable
 from dipy.reconst import dti
 from numpy.typing import ArrayLike, NDArray
 
-from nccflow._choices import TENSOR_METHODS
+from nccflow._choices import MAX_DIFFUSIVITY, TENSOR_METHODS
 from nccflow._errors import InputError, check_choice, warn
 from nccflow._parallel import map_chunks, resolve_threads
 from nccflow._voxels import Voxels
@@ -20,7 +20,6 @@ from nccflow.ncc import NoiseModel, check_noise, scales_of, xi_tables
 
 FIT_METHODS = tuple(TENSOR_METHODS)
 DIPY_NAMES = {"OLS": "LLS", "WLS": "WLLS", "NLLS": "NLS"}
-MAX_DIFFUSIVITY = 3.5e-3
 
 _UNCONSTRAINED = ("LLS", "WLLS", "NLS")
 _DIVERGED = 1e70  # Squared residuals, in units of the voxel's peak.
