@@ -115,7 +115,7 @@ def _check_unmoved(runs: Sequence[Series], names: str) -> None:
 def refuse_without_correction(options: Options) -> None:
     for option in (*ALIGN.options, *CORRECT.options):
         if options.get(option.name) and not options.get("correct"):
-            flag = option.flag or "--" + option.name.replace("_", "-")
+            flag = option.spelling
             raise InputError(
                 f"Only the correction uses {option.name} ({flag}); set correct (--correct) too."
             )

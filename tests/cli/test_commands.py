@@ -82,9 +82,11 @@ def test_a_repeat_changes_nothing_and_other_options_need_force(study, out):
     refuse("--force", "tensor", study.dwi, out, "--tensor-format", "mrtrix")
     assert contents(out) == first
     succeed("sh", study.dwi, out, "--sh-basis", "mrtrix")
-    succeed("tensor", study.dwi, out, "--tensor-format", "mrtrix", "--force")
+    assert succeed("tensor", study.dwi, out, "--tensor-format", "mrtrix", "--force").stderr == ""
     name = tensor_map(out, "diffusivity").name
     assert contents(out)[name] != first[name]
+    said = succeed("tensor", study.dwi, out, "--leave-out", 5, "--force").stderr
+    assert "model-sh_" in said and "came from an earlier run" in " ".join(said.split())
 
 
 def test_the_steps_one_by_one_give_what_run_gives(finished, out):
