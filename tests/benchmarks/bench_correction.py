@@ -2,6 +2,7 @@ import re
 import tempfile
 import warnings
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import nibabel as nib
@@ -182,10 +183,45 @@ def bench_shaken():
     target("FA differs by at most 0.40 of what it did", all(row[1] <= 0.4 for row in rows))
 
 
+def bench_denoising_in_motion():
+    """Denoising a head that moves
+
+    Shaking moves a scan's noise along with its tissue, which no scanner does. So here a clear,
+    corrected scan is shaken first, and noise is added afterwards, down to the given SNR. The
+    figures are the RMS error of FA in tissue, against the clear scan after the same shaking and
+    correction, and its bias in white matter.
+    """
+    rows = []
+    for name, snr in product(("brain_ap_pa/pa", "brain_turned/straight"), (4, 8)):
+        scan = load_run(real_data(), name)
+        mask = scan.brain(None)
+        still = corrected(scan, noise_of(scan), mask)
+        data, gtab = shaken(replace(scan, data=still.data, gtab=still.gtab), size=3, dropouts=0)
+        sigma = float(np.median(still.data[mask][:, 1:].mean(axis=1))) / snr
+        clear, noisy = (replace(scan, data=x, gtab=gtab) for x in (data, add_noise(data, sigma)))
+        noise, alignment = nccflow.NoiseModel(sigma), estimate_alignment([noisy], mask=mask)
+        along = replace(
+            noisy, data=denoise_aligned(noisy, alignment, 0, noise, mask=widened(mask)).image
+        )
+        truth, *fits = (
+            nccflow.TensorModel(x.gtab).fit(x.data, mask=mask)
+            for x in (
+                apply_alignment([y], alignment)
+                for y in (clear, along, denoised(noisy, noise, mask))
+            )
+        )
+        tissue = mask & (truth.md > 0.3e-3) & (truth.md < 1.2e-3)
+        errors = [difference(x.fa, truth.fa, tissue) for x in fits]
+        biases = [float(np.mean((x.fa - truth.fa)[tissue & (truth.fa > 0.45)])) for x in fits]
+        rows.append([name, snr, *errors, *biases])
+    table(["", "SNR", "error", "if denoised first", "bias", "if denoised first"], rows)
+    target("patches that follow the head give the lower error", all(x[2] < x[3] for x in rows))
+
+
 def bench_against_dipy():
     """Motion, beside DIPY
 
-    The shaken `brain_turned/straight` of the last section, denoised first. DIPY's
+    `brain_turned/straight`, shaken by 2 mm and 2° with three dropouts, and denoised first. DIPY's
     `motion_correction` runs with its defaults, and its directions are rotated. It takes minutes,
     so it corrects only the shaken series, and is compared with the original as it was acquired or
     as nccflow corrected it, whichever suits it better. Times include the resampling.
