@@ -12,7 +12,14 @@ from nccflow._errors import InputError, warn
 from nccflow._names import CORRECTED, CORRECTED_MASK, INSPECTION
 from nccflow.interfaces._base import InputSpec, Interface, SeriesInputSpec, SeriesOutputSpec
 from nccflow.interfaces._traits import InputFile, with_options
-from nccflow.io import ExactTable, Grid, Series, convert_frame, load_mask, load_on_grid, open_series
+from nccflow.io import (
+    Grid,
+    Series,
+    joined_table,
+    load_mask,
+    load_on_grid,
+    open_series,
+)
 from nccflow.steps import BY_THE_LAB, READ
 
 _ALONG_AXES = (
@@ -84,9 +91,7 @@ class JoinRuns(Joining):
             if run.is_raw:
                 raise InputError(f"{run.image.path} still has its own noise; denoise each run.")
             self._inherit_warnings(run.sidecar)
-        bvals = np.concatenate([run.gradients().bvals for run in runs])
-        world = np.concatenate([run.gradients("world").bvecs for run in runs])
-        gtab = convert_frame(ExactTable(bvals, world, b0_thres), grid.affine, "world", "voxel")
+        gtab = joined_table(runs)
         data = np.concatenate([load_on_grid(run.image.path, grid) for run in runs], axis=3)
         self._save_series(data, gtab, grid, "Denoised runs, joined", self._carry(runs))
         mask = np.all([load_mask(path, grid) for path in given.mask_file], axis=0)

@@ -49,7 +49,7 @@ from nccflow.io._images import (
 from nccflow.io._logbook import Logbook
 from nccflow.io._responses import read_response, write_response
 from nccflow.io._results import Results, read_volume
-from nccflow.io._series import Series, load_phase, open_series
+from nccflow.io._series import Series, joined_table, load_phase, open_series
 from nccflow.io._sidecars import describe_floor, read_sidecar, write_sidecar
 from nccflow.io._sources import name_sources
 from nccflow.io._tensors import TENSOR_FORMATS, convert_tensor

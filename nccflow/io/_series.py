@@ -13,7 +13,7 @@ from nccflow._choices import B0_THRESHOLD
 from nccflow._errors import NEGATIVE, InputError, warn
 from nccflow._gradients import subtable
 from nccflow._names import INSPECTION, RUN_NAME, SLICE_SIGNAL, VOLUME_SCALES, PathLike, beside
-from nccflow.io._gradients import convert_frame, find_gradients, read_gradients
+from nccflow.io._gradients import ExactTable, convert_frame, find_gradients, read_gradients
 from nccflow.io._images import Grid, ImageFile, load_mask, load_on_grid, open_image
 from nccflow.io._sidecars import read_floor, read_sidecar
 
@@ -138,6 +138,14 @@ def open_series(
     sidecar = read_sidecar(path)
     selected = None if mask is None else load_mask(mask, image.grid)
     return Series(image, gtab, selected, sidecar, read_floor(image, sidecar))
+
+
+def joined_table(runs: Sequence[Series]) -> GradientTable:
+    """Return the tables of runs end to end, in the voxel frame of the first."""
+    tables = [run.gradients("world") for run in runs]
+    bvals, bvecs = (np.concatenate([getattr(x, key) for x in tables]) for key in ("bvals", "bvecs"))
+    world = ExactTable(bvals, bvecs, tables[0].b0_threshold)
+    return convert_frame(world, runs[0].grid.affine, "world", "voxel")
 
 
 def load_phase(path: PathLike, series: Series) -> NDArray[np.float32]:

@@ -28,7 +28,7 @@ def section(results: Results) -> Section | None:
     starts = np.cumsum(record["RunVolumes"])[:-1]
     framewise = columns["framewise_displacement"]
     framewise[starts] = np.nan
-    moves = {"Head, since the previous volume": framewise}
+    moves = {"Head": framewise}
     if "eddy" in record["Steps"]:
         moves["Eddy currents"] = columns["eddy_displacement"]
     shifts = {side: columns[f"trans_{axis}"] for axis, side in _SIDES.items()}

@@ -25,13 +25,14 @@ def _describe(results: Results) -> Iterator[str]:
     )
     if DENOISED in results.runs[0]:
         yield "The denoiser used these estimates to follow the tissue without interpolation."
-    if "slices" in ran:
-        yield (
-            "Slices that had lost signal were replaced by their prediction (after Andersson et al. "
-            "2016)."
-        )
-    if "gain" in ran:
-        yield "Drift and steps in the signal's level were removed (after Vos et al. 2017)."
+    replaced = len(results.sidecars[CORRECTED][CORRECTION]["ReplacedSlices"])
+    found = {0: "none was found", 1: "one was replaced"}.get(replaced, f"{replaced} were replaced")
+    yield (
+        "Slices with lost signal were sought by comparison with their prediction (after Andersson "
+        f"et al. 2016), and {found}."
+    )
+    if (results.columns(CONFOUNDS)["gain"] != 1).any():
+        yield "Changes in the signal's level over time were removed (after Vos et al. 2017)."
     if "field" in ran:
         yield (
             "The susceptibility field was estimated from images with opposite phase encoding "
@@ -73,7 +74,7 @@ ALIGN = Step(
         Option(
             "reverse_file",
             ListOf(Path),
-            "b=0 images or a series with the opposite phase encoding, used only for the field",
+            "a series or b=0 images with the opposite phase encoding, to estimate the distortion",
             flag="--reverse-pe",
             is_port=True,
         ),

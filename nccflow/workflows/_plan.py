@@ -4,12 +4,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from nccflow._errors import InputError
 from nccflow._words import listed
 from nccflow.interfaces import open_acquired
-from nccflow.io import ExactTable, Series, convert_frame, differ_in_shim, read_encoding
+from nccflow.io import (
+    Series,
+    differ_in_shim,
+    joined_table,
+    read_encoding,
+)
 from nccflow.steps import ALIGN, CORRECT, FITS, NOISE, SERIES_STEPS, Fit, Options, Step, defaults_of
 
 NO_FIELD = (
@@ -125,8 +128,5 @@ def as_joined(runs: Sequence[Series]) -> Series:
     """Return the first run with the table of all, on which the fits are checked."""
     if len(runs) == 1:
         return runs[0]
-    tables = [run.gradients("world") for run in runs]
-    bvals, bvecs = (np.concatenate([getattr(x, key) for x in tables]) for key in ("bvals", "bvecs"))
-    world = ExactTable(bvals, bvecs, tables[0].b0_threshold)
-    gtab = convert_frame(world, runs[0].grid.affine, "world", "voxel")
-    return replace(runs[0], image=replace(runs[0].image, n_volumes=len(bvals)), gtab=gtab)
+    gtab = joined_table(runs)
+    return replace(runs[0], image=replace(runs[0].image, n_volumes=len(gtab.bvals)), gtab=gtab)

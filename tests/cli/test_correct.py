@@ -300,6 +300,8 @@ def test_a_study_finds_its_runs_and_its_fields(head, scans, study):
     assert len(set(targets)) == len(targets) and set(re.findall('href="#(.*?)"', page)) <= {
         *targets
     }
+    still = (out / "sub-3/dwi/sub-3_report.html").read_text("utf-8")
+    assert "none was found" in still and "Vos SB" not in still and "Vos SB" in page
     assert "Run 2: sub-1_dir-PA" in page and "Run 2: Noise was modelled" in page
 
     bids(root, out, "group")
