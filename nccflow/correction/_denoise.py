@@ -23,7 +23,7 @@ from nccflow.correction._runs import Run
 from nccflow.correction._splines import Sharp, read_sharply
 from nccflow.denoising import Denoised, denoise_with_diagnostics
 from nccflow.ncc import NoiseModel
-from nccflow.noise import as_series, rounding_step
+from nccflow.noise import as_series, equalised, rounding_step
 
 _RIM = 1  # Voxels around the mask that are denoised too, since the resampling draws on them.
 _MARGIN = 2  # Voxels around those, which the denoiser reads as their neighbours.
@@ -62,7 +62,10 @@ def denoise_aligned(
         image = gathering.scatter(found.image)
     problem = found._problem
     if phase is None:  # The residual is that of the measurements as they were acquired.
-        problem = replace(problem, series=replace(problem.series, data=run.data))
+        series = replace(problem.series, data=run.data)
+        if noise.volume_scales is not None:
+            series = equalised(series, noise.volume_scales, found.parameters["RoundingOffset"])
+        problem = replace(problem, series=series)
     parameters = {**found.parameters, "PatchesFollowMotion": True}
     return replace(found, image=image, parameters=parameters, _problem=problem)
 
@@ -75,11 +78,16 @@ def gather_aligned(
     mask: ArrayLike | None = None,
     num_threads: int | None = None,
 ) -> NDArray[np.float32]:
-    """Return the raw run as the denoiser gathers it, in which motion does not pass for noise."""
+    """Return the raw run as the denoiser gathers it, in which motion does not pass for noise.
+
+    The background stays as it was measured, because N and each volume's level are read from it.
+    """
     brain = run.brain(mask)
     volumes = Volumes([run], alignment.within(number, run, brain))
     with serial_blas():
-        return _Gathering(volumes, brain, resolve_threads(num_threads)).data
+        data = _Gathering(volumes, brain, resolve_threads(num_threads)).data
+    np.copyto(data, run.data, where=~brain[..., None])
+    return data
 
 
 class _Gathering:

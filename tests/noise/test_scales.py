@@ -7,6 +7,7 @@ import pytest
 
 import nccflow
 from nccflow import DataWarning, InputError, NoiseModel, SphHarmModel, TensorModel
+from nccflow.correction import Run, denoise_aligned, estimate_alignment, gather_aligned
 from nccflow.denoising import denoise_with_diagnostics
 from nccflow.interfaces import EstimateNoise, FitTensor
 from nccflow.models import estimate_response
@@ -101,6 +102,21 @@ def test_the_denoiser_removes_the_floor_of_each_shell(case):
     np.testing.assert_allclose(result.residual(), data - mean, atol=0.05)
     snr = np.median(truth.signal[truth.mask][:, -20:].mean(axis=1)) / sigmas[-1]
     assert result.snr(truth.gtab, truth.mask)[3000] == pytest.approx(snr, rel=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::nccflow.DataWarning")
+def test_following_the_head_keeps_the_background_and_the_scales():
+    (sigmas, n_coils), truth = LEVELS["a quieter shell"], phantom()
+    run = Run(noisy(truth.signal, sigmas, n_coils), truth.gtab, np.diag([2.0, 2, 2, 1]))
+    alignment = estimate_alignment([run], mask=truth.mask)
+    noise = nccflow.estimate_noise(gather_aligned(run, alignment, 0, mask=truth.mask), truth.gtab)
+    assert noise.details["MedianNCoils"] == pytest.approx(n_coils, rel=0.06)
+    assert noise.details["MedianSigma"] * noise.volume_scales == pytest.approx(sigmas, rel=0.08)
+    result = denoise_aligned(run, alignment, 0, noise, mask=truth.mask)
+    mean = ncc_mean(result.image, noise.sigma[..., None] * noise.volume_scales, noise.n_coils)
+    np.testing.assert_allclose(
+        result.residual()[truth.mask], (run.data - mean)[truth.mask], atol=0.05
+    )
 
 
 @pytest.mark.parametrize("method", ["ML", "PML"])
