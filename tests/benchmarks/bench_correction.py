@@ -1,3 +1,4 @@
+import logging
 import re
 import tempfile
 import warnings
@@ -229,6 +230,8 @@ def bench_against_dipy():
     scan = load_run(real_data(), "brain_turned/straight")
     mask, noise, (data, gtab) = scan.brain(None), noise_of(scan), shaken(scan)
     clean = [denoised(x, noise, mask) for x in (scan, replace(scan, data=data, gtab=gtab))]
+
+    logging.getLogger("dipy").setLevel(logging.WARNING)  # It logs to the standard output.
 
     def ours(x):
         return nccflow.correct(x.data, x.gtab, affine=x.affine, mask=mask, phase_encoding="j?")
