@@ -1,7 +1,7 @@
 """Correction of motion, eddy currents, lost slices, gain and susceptibility distortion."""
 
 from nccflow.correction._alignment import Alignment
-from nccflow.correction._apply import Corrected, apply_alignment, join_runs
+from nccflow.correction._apply import Corrected, apply_alignment
 from nccflow.correction._correct import correct
 from nccflow.correction._denoise import denoise_aligned, gather_aligned
 from nccflow.correction._estimate import estimate_alignment

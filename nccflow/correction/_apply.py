@@ -14,12 +14,9 @@ from nccflow.correction._alignment import Alignment, Volumes
 from nccflow.correction._confounds import MOTION, confounds
 from nccflow.correction._resample import carry_sigma, resample
 from nccflow.correction._runs import Run, with_readout_times
-from nccflow.correction._warps import transform
 
 if TYPE_CHECKING:
     from dipy.core.gradients import GradientTable
-
-_SAME_GRID = 0.01  # In voxels, at the corners.
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,22 +88,6 @@ def apply_alignment(
         columns,
         tuple(name for name in ran if ran[name]),
     )
-
-
-def join_runs(runs: Sequence[Run]) -> tuple[NDArray[np.float32], "GradientTable"]:
-    """Return runs on one grid end to end, and their table. Nothing is moved."""
-    first = runs[0]
-    corners = np.indices((2, 2, 2)).reshape(3, -1) * np.array(first.shape)[:, None]
-    for number, run in enumerate(runs, 1):
-        moved = transform(np.linalg.inv(first.affine) @ run.affine, corners) - corners
-        if run.shape != first.shape or np.abs(moved).max() > _SAME_GRID:
-            raise InputError(
-                f"Run {number} lies on another grid than the first; add --correct, which brings "
-                "the runs to one grid."
-            )
-    data = np.empty((*first.shape, sum(map(len, runs))), np.float32, order="F")
-    np.concatenate([run.data for run in runs], axis=3, out=data)
-    return data, _joined_table(runs, np.concatenate([run.bvecs for run in runs]))
 
 
 def _joined_table(runs: Sequence[Run], bvecs: NDArray) -> "GradientTable":

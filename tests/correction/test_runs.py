@@ -1,4 +1,4 @@
-"""Several runs: their pair for the field, their alignment to each other, and their joining."""
+"""Several runs: their pair for the field, and their alignment to each other."""
 
 from dataclasses import replace
 
@@ -15,7 +15,6 @@ from nccflow.correction import (
     estimate_alignment,
     estimate_field,
     gather_aligned,
-    join_runs,
 )
 from tests.heads import acquire, make_field, make_head, pose, pose_errors, random_poses
 from tests.real_runs import difference
@@ -41,8 +40,6 @@ def test_a_turned_run_on_another_grid_with_another_gain():
     np.testing.assert_allclose(fixed.sigma[fixed.mask], 2, rtol=0.02)
     masked = apply_alignment(runs, alignment, masked=True)
     np.testing.assert_allclose(masked.data, fixed.data * fixed.mask[..., None], atol=2)
-    with pytest.raises(InputError, match="another grid"):
-        join_runs(runs)
     with pytest.raises(InputError, match="other runs"):
         apply_alignment(runs[:1], alignment)
 
@@ -109,13 +106,6 @@ def test_opposite_is_meant_in_the_scanner_and_not_in_the_array():
     run = Run(HEAD.signal, HEAD.gtab, HEAD.affine, phase_encoding="j")
     flipped = replace(run, affine=HEAD.affine @ np.diag([1, -1, 1, 1]))
     assert choose_pair([run], [flipped]) == (run, flipped)
-
-
-def test_joining_alone_moves_nothing():
-    run = Run(HEAD.signal, HEAD.gtab, HEAD.affine)
-    data, gtab = join_runs([run, replace(run, data=HEAD.signal[..., 0], gtab=None)])
-    np.testing.assert_array_equal(data, HEAD.signal[..., [*range(13), 0]])
-    np.testing.assert_array_equal(gtab.b0s_mask, [True, *[False] * 12, True])
 
 
 def test_the_denoised_run_stays_where_it_was_acquired():
