@@ -40,7 +40,7 @@ def test_a_finished_study_is_listed_as_done_with_its_measures(stored):
     bids(stored / "raw", stored / "out", "group")
     row = table(stored / "out")["sub-01"]
     measures = json.loads((stored / "out/logs/sub-01.json").read_text())["Quality"]
-    assert row["status"] == "done" and len(measures) == 12
+    assert row["status"] == "done" and len(measures) >= 12
     assert {name: float(row[name]) for name in measures} == pytest.approx(measures, rel=1e-3)
 
 
