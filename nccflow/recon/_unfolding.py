@@ -21,11 +21,16 @@ def extended(lines: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """Continue the outermost steps of a pattern of lines to the edges of k-space.
 
     The coils cannot supply what partial Fourier left out. Those lines count as measured zeros,
-    which keeps the problem as well posed as that of the whole pattern.
+    which keeps the problem as well posed as that of the whole pattern. So does one line in the
+    gap across the edge of k-space, if that is wider than the steps beside it.
     """
     rows, result = np.flatnonzero(lines), lines.copy()
     if len(rows) > 1:
-        result[rows[0] :: rows[0] - rows[1]] = result[rows[-1] :: rows[-1] - rows[-2]] = True
+        low, high = rows[1] - rows[0], rows[-1] - rows[-2]
+        result[rows[0] :: -low] = result[rows[-1] :: high] = True
+        first, last = np.flatnonzero(result)[[0, -1]]
+        if (gap := first + len(lines) - last) > max(low, high):
+            result[(last + gap // 2) % len(lines)] = True
     return result
 
 

@@ -94,3 +94,14 @@ def test_what_the_coils_cannot_unfold_is_named():
     spokes = radial_trajectory(32, 8)
     with pytest.raises(InputError, match="Cartesian"):
         reconstruct(noise(spokes.shape[:-1]), trajectory=spokes, shape=(32, 32), method="sense")
+
+
+@pytest.mark.parametrize(("step", "uneven"), [(3, 35), (4, 38)])
+def test_a_matrix_that_the_step_does_not_divide_is_no_noisier(step, uneven):
+    def noise_of(height):
+        maps, lines = make_coil_maps((16, height), 8), (np.arange(height) - height // 2) % step == 0
+        kspace = (fourier(maps * blobs((16, height))) * lines)[..., None, None]
+        found = reconstruct_series(kspace, coil_maps=maps[..., None], sigma=1, method="sense")
+        return np.median(found.sigma)
+
+    assert noise_of(uneven) < 1.1 * noise_of(36)
