@@ -15,6 +15,7 @@ _QUIET_COLUMNS = 1 / 8  # The share of the columns, the darkest, that is taken f
 # eigenvalue of its covariance by a few percent at most.
 _GROUP, _GROUP_PER_COIL = 500, 30
 _LEAST_SIGNAL = 0.25  # The quantile of the groups that is taken, as signal can only raise them.
+_AIR = 2.0  # The inner lines of a column of air hold less than this times the energy of the outer.
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,13 +31,23 @@ class OuterLines:
         darkest = np.argsort(self.brightness, axis=None, kind="stable")[:count]
         return np.hstack(list(self.samples[np.unravel_index(darkest, self.brightness.shape)]))
 
+    def _nearest_air(self) -> NDArray:
+        """Return the samples of a few columns without signal, those nearest to the centre."""
+        shape = np.array(self.brightness.shape)
+        air = np.argwhere(self.brightness < _AIR * np.sum(np.abs(self.samples) ** 2, axis=(-2, -1)))
+        order = np.argsort(np.abs(air / shape - 0.5).max(axis=1), kind="stable")
+        return self.samples[tuple(air[order[: max(round(_QUIET_COLUMNS * shape.prod()), 1)]].T)]
+
     def variances(self, whitening: NDArray) -> list[float]:
         """Return the noise variance of one real channel, for each group of central columns.
 
         The darkest columns will not do, because a receiver's filter lowers the noise towards the
         edges. The central ones hold signal, but a few columns give it to only a few combinations
-        of the coils, and the others show the noise.
+        of the coils, and the others show the noise. One coil has no others, so it takes the air
+        that is nearest to the centre.
         """
+        if len(whitening) == 1 and (air := self._nearest_air()).size:
+            return [float(np.mean(np.abs(whitening * air) ** 2) / 2)]
         middle = self.samples[tuple(slice(n // 4, n - n // 4) for n in self.brightness.shape)]
         columns = middle.reshape(-1, *middle.shape[-2:])
         n_columns, n_coils, length = columns.shape

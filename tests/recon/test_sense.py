@@ -105,3 +105,11 @@ def test_a_matrix_that_the_step_does_not_divide_is_no_noisier(step, uneven):
         return np.median(found.sigma)
 
     assert noise_of(uneven) < 1.1 * noise_of(36)
+
+
+def test_fine_detail_does_not_pass_for_the_noise_of_one_coil():
+    textured = np.pad(TRUTH * (1 + noise(TRUTH.shape, 0.1, seed=1)), [(16, 16), (0, 0)])
+    gain = np.interp(np.abs(np.arange(64) - 32), [20, 32], [1, 0.3])[:, None]
+    kspace = fourier(gain * (textured + noise((10, 64, 30), 0.01)))
+    result = reconstruct_series(np.moveaxis(kspace, 0, -1)[None, :, :, None], method="sense")
+    assert result.parameters["Sigma"] == pytest.approx(0.01, rel=0.05)
