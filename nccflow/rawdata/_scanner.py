@@ -13,7 +13,7 @@ from nccflow.io import ExactTable, check_bvals, convert_frame, unit_vectors
 from nccflow.rawdata._acquisition import KSpace, Slices, central
 from nccflow.rawdata._arrays import kind_of
 from nccflow.rawdata._epi import LEAST_BLOCK
-from nccflow.rawdata._geometry import LPS_TO_RAS, describe_train, locate
+from nccflow.rawdata._geometry import LPS_TO_RAS, describe_train, locate, matching_slices
 from nccflow.rawdata._gridding import Lines, gather
 from nccflow.rawdata._ismrmrd import open_ismrmrd
 from nccflow.rawdata._ramps import knows_ramps
@@ -152,6 +152,7 @@ def _calibration(layout: Layout, slices: NDArray) -> Slices:
     own = replace(own, matrix=(width, *own.matrix[1:]))
     surroundings = layout.all_readouts if is_epi else None
     volume = np.zeros(len(reference), np.intp)
+    slices = matching_slices(reference, layout.lines, slices, encoding)
     return Lines(_centred(reference), own, slices, volume, surroundings, width).kspace()
 
 

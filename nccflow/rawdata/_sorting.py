@@ -60,7 +60,7 @@ def sort_readouts(readouts: Readouts, has_table: bool) -> Layout:
     # Calibration lines from within the scan have its contrast and phase, and serve the image too.
     joint = _number(measured, counters)
     embedded = not (encoding.separate_calibration or np.ptp(measured["space"]))
-    embedded &= joint.max() == volume.max()
+    embedded &= joint.max() == volume.max() and not _has_repeats(measured, joint)
     if is_epi:
         embedded &= _alternates(measured, joint)
         _check_trains(*((measured, joint) if embedded else (imaging, volume)), encoding)
@@ -214,9 +214,13 @@ def _lacks_slices(lines: Readouts, volume: NDArray, encoding: Encoding) -> bool:
     return bool(planned % shots == 0 and 1 < planned // shots <= _MOST_BANDS)
 
 
-def _refuse_repeats(lines: Readouts, volume: NDArray) -> None:
+def _has_repeats(lines: Readouts, volume: NDArray) -> bool:
     places = _number(lines, ("slice", "average", "line", "partition"))
-    if len(np.unique(places * (volume.max() + 1) + volume)) < len(lines):
+    return len(np.unique(places * (volume.max() + 1) + volume)) < len(lines)
+
+
+def _refuse_repeats(lines: Readouts, volume: NDArray) -> None:
+    if _has_repeats(lines, volume):
         raise lines.refusal(
             "measures a line twice with no counter to tell the two apart",
             "number its volumes with repetition, set, phase or contrast",

@@ -12,7 +12,7 @@ from nccflow.metrics import snr
 from nccflow.rawdata import open_kspace, peek_kspace
 from nccflow.recon import reconstruct_series
 from tests import epi_scans
-from tests.epi_scans import NAVIGATOR, REVERSE, Scanner, Sequence, write_rows
+from tests.epi_scans import CALIBRATION, NAVIGATOR, REVERSE, Scanner, Sequence, write_rows
 from tests.kspace_files import blobs, diffusion_header
 
 TRUTH = blobs((32, 36))[..., None, None] * np.array([[1, 0.6, 0.4], [0.8, 0.5, 0.3]])
@@ -210,3 +210,19 @@ def test_what_cannot_be_corrected_is_refused_by_name(path):
     made = scanner(calibration=None)
     rows = made.rows()
     refuse("neither navigators nor", made.header(), rows[rows["head"]["flags"] & NAVIGATOR == 0])
+
+
+@pytest.mark.parametrize("calibration", ["gre", "epi"])
+def test_a_calibration_scan_is_matched_to_the_slices_by_its_geometry(path, calibration):
+    made = Scanner(TRUTH, 0.001, replace(PLAIN, calibration=calibration), (2, 2, 20))
+    rows = made.rows()
+    heads, own = rows["head"], rows["head"]["flags"] & CALIBRATION > 0
+    usual = magnitudes(read_kspace(write_rows(path, made.header(), [rows])))
+    heads["idx"]["slice"][own] = 1 - heads["idx"]["slice"][own]
+    assert snr(usual, magnitudes(read_kspace(write_rows(path, made.header(), [rows])))) > 60
+    heads["position"][own, 2] += 20
+    with pytest.raises(InputError, match="places of 1 of its 2 slices"):
+        read_kspace(write_rows(path, made.header(), [rows]))
+    heads["read_dir"][own] *= -1
+    with pytest.raises(InputError, match="other axes"):
+        read_kspace(write_rows(path, made.header(), [rows]))

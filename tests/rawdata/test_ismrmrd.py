@@ -263,3 +263,26 @@ def test_a_damaged_file_or_header_is_refused(path):
     path.write_bytes(content[: len(content) // 2])
     with pytest.raises(InputError, match="truncated"):
         read_kspace(path)
+
+
+@pytest.mark.parametrize("first", [0, 4])
+def test_calibration_that_repeats_the_image_s_lines_is_a_scan_of_its_own(path, first):
+    coils = fourier(make_coil_maps(TRUTH.shape, 6) * TRUTH)
+    block = lines_of(3j * coils[:, :, 4:16], flags=["IS_PARALLEL_CALIBRATION"])
+    block = [{**line, "kspace_encode_step_1": first + n} for n, line in enumerate(block)]
+    write_ismrmrd(path, block + lines_of(coils, range(0, 20, 2)), SPACE)
+    assert snr(TRUTH, volumes(read_kspace(path), "sense")[:, :, 0, 0]) > 25
+
+
+def test_slices_that_change_their_places_or_axes_between_volumes_are_named(path):
+    def stack(heights, **fields):
+        slices = (
+            lines_of(KSPACE, slice=n, position=(0, 0, z), **fields) for n, z in enumerate(heights)
+        )
+        return [line for lines in slices for line in lines]
+
+    with pytest.warns(DataWarning, match="5 mm apart"):
+        read_kspace(write_ismrmrd(path, stack([0, 5]) + stack([5, 0], repetition=1), SPACE))
+    turned = stack([0], repetition=1, read_dir=(-1, 0, 0), phase_dir=(0, -1, 0))
+    with pytest.raises(InputError, match="phase encoding changes"):
+        read_kspace(write_ismrmrd(path.with_name("turned.h5"), stack([0]) + turned, SPACE))
