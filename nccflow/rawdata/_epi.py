@@ -30,6 +30,11 @@ class Trains:
     def n_shots(self) -> int:
         return int(self.shot.max()) + 1
 
+    @property
+    def acceleration(self) -> int:
+        """The widest step between the rows of the first shot."""
+        return int(np.diff(np.sort(self.row[self.shot == self.shot[0]])).max(initial=1))
+
     def block(self, shot: int) -> NDArray[np.intp]:
         """Return the indices of the longest run of adjacent rows in a shot, in their order."""
         indices = np.flatnonzero(self.shot == shot)
@@ -137,7 +142,11 @@ def _from_lines(
     if maps_from is None:
         blocks = [x for x in map(trains.block, range(trains.n_shots)) if len(x) >= LEAST_BLOCK]
         if not blocks:
-            return profiles, np.zeros((trains.n_shots, 2))
+            raise trains.lines.refusal(
+                "holds accelerated EPI with neither navigators nor calibration lines for a slice, "
+                "so its ghost cannot be measured",
+                "convert it with them",
+            )
         block = max(blocks, key=lambda x: np.abs(profiles[x]).max())
         line = sharpest_line(profiles[block], backwards[block])
         if trains.n_shots == 1 or profiles.shape[1] < _LEAST_COILS:
@@ -146,6 +155,12 @@ def _from_lines(
         maps_from = np.zeros((*profiles.shape[1:], trains.height), np.complex64)
         corrected = _without_ghost(profiles[block], backwards[block], line)
         maps_from[..., trains.row[block]] = np.moveaxis(corrected, 0, -1)
+    elif profiles.shape[1] <= trains.acceleration:
+        raise trains.lines.refusal(
+            f"holds EPI without navigators, whose ghost {profiles.shape[1]} coils cannot tell "
+            f"from the aliasing of {trains.acceleration}-fold acceleration",
+            "convert it with its navigators",
+        )
     return profiles, fit_shots(_coil_products(trains, profiles, maps_from))[1]
 
 

@@ -13,6 +13,8 @@ from nccflow._fourier import centred_ifft
 _LARGEST_SHIFT = 8  # Between the echoes of the two directions, in steps of the image's k-space.
 _CLEAR = 6.0  # A shot's phase is measured if its sum stands this many deviations above its noise.
 _DISTINCT = 2.0  # It departs from its slice's phase by what exceeds this many standard errors.
+_BAND = 1 / 8  # Of the field of view: the rows at its middle, and those across its edge.
+_WRAPPED = 2.0  # An object lies across the edge if that band is this much brighter than the middle.
 
 
 def _places(width: int) -> NDArray:
@@ -27,9 +29,14 @@ def phase_of(line: NDArray, width: int) -> NDArray:
 def navigator_product(profiles: NDArray, backwards: NDArray[np.bool_]) -> NDArray:
     """Return a profile whose phase is that of the reversed navigators less the forward ones'.
 
-    Of three navigators, the mean of the outer two has the echo time of the middle one. So the
-    phase that builds up with time away from resonance cancels.
+    Of three navigators in a row, the mean of the outer two has the echo time of the middle one.
+    So the phase that builds up with time away from resonance cancels. With only two, it cannot.
     """
+    turns = np.diff(backwards)
+    if len(middle := np.flatnonzero(turns[:-1] & turns[1:]) + 1):
+        outer = (profiles[middle - 1] + profiles[middle + 1]) / 2
+        products = np.sum(profiles[middle] * outer.conj(), axis=1)
+        return np.where(backwards[middle, None], products, products.conj()).mean(axis=0)
     return np.sum(profiles[backwards].mean(axis=0) * profiles[~backwards].mean(axis=0).conj(), 0)
 
 
@@ -71,7 +78,7 @@ def sharpest_line(profiles: NDArray, backwards: NDArray[np.bool_]) -> NDArray:
 
     A ghost spreads the image's energy over more pixels, so the right phase gives the least sum of
     magnitudes. Half a turn more would only move the image by half its field of view, so the
-    intercept is taken to be within a quarter turn.
+    intercept is taken to be within a quarter turn, unless that puts the object across the edge.
     """
     from scipy.optimize import minimize
 
@@ -84,9 +91,12 @@ def sharpest_line(profiles: NDArray, backwards: NDArray[np.bool_]) -> NDArray:
     cross = 2 * np.sum(back * forth.conj(), axis=0)
     scale = np.array([1, 2 * np.pi / width])  # To an intercept and a shift in k-space.
 
-    def spread(guess: NDArray) -> float:
+    def image(guess: NDArray) -> NDArray:
         turn = np.exp(-1j * phase_of(guess * scale, width)).astype(np.complex64)[:, None]
-        return float(np.sqrt(np.maximum(power + (cross * turn).real, 0)).sum(dtype=float))
+        return np.sqrt(np.maximum(power + (cross * turn).real, 0))
+
+    def spread(guess: NDArray) -> float:
+        return float(image(guess).sum(dtype=float))
 
     shifts = np.linspace(-_LARGEST_SHIFT, _LARGEST_SHIFT, 8 * _LARGEST_SHIFT + 1)
     start = min(
@@ -94,4 +104,13 @@ def sharpest_line(profiles: NDArray, backwards: NDArray[np.bool_]) -> NDArray:
     )
     simplex = start + np.array([[0, 0], [0.2, 0], [0, 0.12]])
     options = {"initial_simplex": simplex, "xatol": 1e-3, "fatol": np.inf}
-    return minimize(spread, start, method="Nelder-Mead", options=options).x * scale
+    best = minimize(spread, start, method="Nelder-Mead", options=options).x
+    if np.diff(backwards).all() and _lies_across_edge(image(best)):
+        best[0] += np.pi
+    return best * scale
+
+
+def _lies_across_edge(image: NDArray) -> bool:
+    rows = image.sum(axis=0)
+    middle = np.abs(_places(len(rows))) <= _BAND * len(rows) / 2
+    return bool(np.fft.fftshift(rows)[middle].sum() > _WRAPPED * rows[middle].sum())

@@ -107,16 +107,8 @@ def _prepare_epi(layout: Layout, lines: Lines, filled: NDArray, scan: Slices | N
         )
     rows = np.asarray(filled.any(axis=0))
     blocks = np.lib.stride_tricks.sliding_window_view(rows, min(LEAST_BLOCK, len(rows)), axis=0)
-    if blocks.all(axis=-1).any():
+    if scan is None or blocks.all(axis=-1).any():
         return lines
-    if scan is None:
-        if _has_navigators(layout.all_readouts):
-            return lines
-        raise layout.lines.refusal(
-            "holds accelerated EPI with neither navigators nor calibration lines, so its ghost "
-            "cannot be measured",
-            "convert it with them",
-        )
 
     def on_image_grid(position: int) -> NDArray:
         values = scan.read_slice(position)[..., 0]
@@ -127,10 +119,6 @@ def _prepare_epi(layout: Layout, lines: Lines, filled: NDArray, scan: Slices | N
         return padded
 
     return replace(lines, calibration=on_image_grid)
-
-
-def _has_navigators(readouts: Readouts) -> bool:
-    return len(np.unique(readouts["reversed"][readouts["navigator"]])) == 2
 
 
 def _calibration(layout: Layout, slices: NDArray) -> Slices:

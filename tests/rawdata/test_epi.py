@@ -10,6 +10,7 @@ from nccflow._parallel import map_items
 from nccflow.io import read_kspace
 from nccflow.metrics import snr
 from nccflow.rawdata import open_kspace, peek_kspace
+from nccflow.rawdata._ghosts import navigator_product
 from nccflow.recon import reconstruct_series
 from tests import epi_scans
 from tests.epi_scans import CALIBRATION, NAVIGATOR, REVERSE, Scanner, Sequence, write_rows
@@ -226,3 +227,26 @@ def test_a_calibration_scan_is_matched_to_the_slices_by_its_geometry(path, calib
     heads["read_dir"][own] *= -1
     with pytest.raises(InputError, match="other axes"):
         read_kspace(write_rows(path, made.header(), [rows]))
+
+
+@pytest.mark.parametrize("changes", [FULL, {"calibration": "epi"}], ids=str)
+def test_a_large_phase_without_navigators_does_not_wrap_the_head(path, changes):
+    made = scanner(TRUTH[..., :1, :], navigators=False, eddy_phase=2.0, **changes)
+    assert snr(made.signal, magnitudes(read_kspace(made.write(path)))) > 35
+
+
+@pytest.mark.parametrize("count", [3, 4, 40])
+def test_off_resonance_cancels_in_any_train_of_navigators(count):
+    backwards = np.arange(count) % 2 == 1
+    profiles = np.exp(1j * (0.4 * backwards + 0.2 * np.arange(count)))[:, None, None]
+    assert np.angle(navigator_product(profiles, backwards)) == pytest.approx(0.4)
+
+
+def test_a_ghost_that_cannot_be_measured_is_not_left_in_the_image(path):
+    with pytest.raises(InputError, match="2 coils cannot tell"):
+        read_kspace(scanner(coils=2, navigators=False).write(path))
+    made = scanner(calibration=None)
+    rows = made.rows()
+    lost = (rows["head"]["flags"] & NAVIGATOR > 0) & (rows["head"]["idx"]["slice"] == 1)
+    with pytest.raises(InputError, match="neither navigators nor"):
+        read_kspace(write_rows(path, made.header(), [rows[~lost]]))
