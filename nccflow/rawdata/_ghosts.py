@@ -15,6 +15,10 @@ _CLEAR = 6.0  # A shot's phase is measured if its sum stands this many deviation
 _DISTINCT = 2.0  # It departs from its slice's phase by what exceeds this many standard errors.
 _BAND = 1 / 8  # Of the field of view: the rows at its middle, and those across its edge.
 _WRAPPED = 2.0  # An object lies across the edge if that band is this much brighter than the middle.
+_MIRRORED = (
+    0.6  # Arrays of coils gave 1.3 or more for sound lines, and 0.1 to 0.5 for mirrored ones.
+)
+_LEAST_ARRAY = 4  # Fewer coils see too little difference between the two ends of a line.
 
 
 def _places(width: int) -> NDArray:
@@ -114,3 +118,16 @@ def _lies_across_edge(image: NDArray) -> bool:
     rows = image.sum(axis=0)
     middle = np.abs(_places(len(rows))) <= _BAND * len(rows) / 2
     return bool(np.fft.fftshift(rows)[middle].sum() > _WRAPPED * rows[middle].sum())
+
+
+def has_mirrored_lines(lines: NDArray) -> bool:
+    """Return whether every second of `lines` (lines, coils, samples) clearly runs the wrong way.
+
+    Each coil is brightest on its own side of the image, for all lines alike.
+    """
+    if len(lines) < 2 or lines.shape[1] < _LEAST_ARRAY:
+        return False
+    profiles = np.abs(np.fft.fft(lines.astype(complex)))
+    even, odd = (x.sum(axis=0) / (x.sum() or 1) for x in (profiles[::2], profiles[1::2]))
+    mirrored = np.roll(odd[:, ::-1], 1, axis=1)
+    return bool(np.linalg.norm(even - mirrored) < _MIRRORED * np.linalg.norm(even - odd))

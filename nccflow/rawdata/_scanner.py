@@ -14,6 +14,7 @@ from nccflow.rawdata._acquisition import KSpace, Slices, central
 from nccflow.rawdata._arrays import kind_of
 from nccflow.rawdata._epi import LEAST_BLOCK
 from nccflow.rawdata._geometry import LPS_TO_RAS, describe_train, locate, matching_slices
+from nccflow.rawdata._ghosts import has_mirrored_lines
 from nccflow.rawdata._gridding import Lines, gather
 from nccflow.rawdata._ismrmrd import open_ismrmrd
 from nccflow.rawdata._ramps import knows_ramps
@@ -86,6 +87,7 @@ def _cartesian(layout: Layout, slices: NDArray) -> tuple[Slices, dict[str, Any]]
             f"No readout belongs to {n_empty} of the {len(slices) * layout.n_volumes} images, "
             "as if the scan was stopped early; they are left zero."
         )
+    _check_directions(layout, slices[len(slices) // 2])
     arguments: dict[str, Any] = {"sampling": filled}
     if len(layout.reference):
         arguments["calibration"] = _calibration(layout, slices)
@@ -95,6 +97,22 @@ def _cartesian(layout: Layout, slices: NDArray) -> tuple[Slices, dict[str, Any]]
     if layout.is_epi:
         lines = _prepare_epi(layout, lines, filled, arguments.get("calibration"))
     return lines.kspace(), arguments
+
+
+def _check_directions(layout: Layout, counter: int) -> None:
+    """Warn if the lines of one image of a slice do not run as their flags say."""
+    lines = layout.lines
+    central_plane = lines["partition"] == lines["origin"][:, 1]
+    shot = lines.where((lines["slice"] == counter) & (layout.volume == 0) & central_plane)
+    if len(np.unique(shot["stop"] - shot["first"])) != 1:
+        return
+    pairs = zip(shot.samples(), shot["reversed"], strict=True)
+    samples = np.array([line[:, ::-1] if backwards else line for line, backwards in pairs])
+    if has_mirrored_lines(np.nan_to_num(samples, posinf=0, neginf=0)):
+        warn(
+            "Every second line seems to run against its flag, which lays a mirrored ghost over "
+            "the image; flag as reversed the EPI lines that are stored backwards, and no others."
+        )
 
 
 def _prepare_epi(layout: Layout, lines: Lines, filled: NDArray, scan: Slices | None) -> Lines:

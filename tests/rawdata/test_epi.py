@@ -250,3 +250,17 @@ def test_a_ghost_that_cannot_be_measured_is_not_left_in_the_image(path):
     lost = (rows["head"]["flags"] & NAVIGATOR > 0) & (rows["head"]["idx"]["slice"] == 1)
     with pytest.raises(InputError, match="neither navigators nor"):
         read_kspace(write_rows(path, made.header(), [rows[~lost]]))
+
+
+def test_lines_that_run_against_their_flags_are_named(path):
+    made = scanner(TRUTH[..., :1, :1], ramps=False, **FULL)
+    rows = made.rows()
+    unflagged = rows.copy()
+    unflagged["head"]["flags"] &= ~np.uint64(REVERSE)
+    with pytest.warns(DataWarning, match="against its flag"):
+        open_kspace(write_rows(path, made.header().replace(">epi<", ">cartesian<"), [unflagged]))
+    for row in rows[rows["head"]["flags"] & REVERSE > 0]:
+        samples = row["data"].view(np.complex64).reshape(PLAIN.coils, -1)
+        samples[:] = samples[:, ::-1].copy()
+    with pytest.warns(DataWarning, match="against its flag"):
+        open_kspace(write_rows(path, made.header(), [rows]))
