@@ -15,9 +15,7 @@ _CLEAR = 6.0  # A shot's phase is measured if its sum stands this many deviation
 _DISTINCT = 2.0  # It departs from its slice's phase by what exceeds this many standard errors.
 _BAND = 1 / 8  # Of the field of view: the rows at its middle, and those across its edge.
 _WRAPPED = 2.0  # An object lies across the edge if that band is this much brighter than the middle.
-_MIRRORED = (
-    0.6  # Arrays of coils gave 1.3 or more for sound lines, and 0.1 to 0.5 for mirrored ones.
-)
+_MIRRORED = 0.6  # Coil arrays gave 1.3 or more for sound lines, and 0.1 to 0.5 for mirrored ones.
 _LEAST_ARRAY = 4  # Fewer coils see too little difference between the two ends of a line.
 
 

@@ -11,6 +11,7 @@ from nccflow.rawdata._readouts import USER_COUNTERS, Encoding, Readouts
 
 _VOLUME_COUNTERS = ("repetition", "set", "phase", "contrast")
 _MOST_BANDS = 12  # Slices excited at once. A file with a smaller share of its slices is an extract.
+_IN_TIME = 0.75  # If this share of the readouts changes direction, they are in order of time.
 _SPLIT = "put each in a file of its own"
 
 
@@ -62,7 +63,7 @@ def sort_readouts(readouts: Readouts, has_table: bool) -> Layout:
     embedded = not (encoding.separate_calibration or np.ptp(measured["space"]))
     embedded &= joint.max() == volume.max() and not _has_repeats(measured, joint)
     if is_epi:
-        embedded &= _alternates(measured, joint)
+        embedded &= _whole_trains(measured, joint).all()
         _check_trains(*((measured, joint) if embedded else (imaging, volume)), encoding)
     _refuse_repeats(imaging, volume)
     if embedded:
@@ -181,12 +182,25 @@ def _number(readouts: Readouts, counters: Sequence[str]) -> NDArray[np.intp]:
     return numbers
 
 
-def _alternates(lines: Readouts, volume: NDArray) -> bool:
-    """Return whether neighbouring lines of each image were read in opposite directions."""
-    order = np.lexsort((lines["line"], lines["slice"], volume))
-    one_image = (np.diff(volume[order]) == 0) & (np.diff(lines["slice"][order]) == 0)
-    is_next = np.diff(lines["reversed"][order]) & (np.diff(lines["line"][order]) > 0)
-    return bool(is_next[one_image].all())
+def _whole_trains(lines: Readouts, volume: NDArray) -> NDArray[np.bool_]:
+    """Return for each image whether it is one echo train.
+
+    Its neighbouring lines then have opposite directions, and follow each other in time.
+    """
+    slice_and_volume = _number(lines, ["slice"]) * (volume.max() + 1) + volume
+    _, image = np.unique(slice_and_volume, return_inverse=True)
+
+    def count(order: NDArray, steps: NDArray) -> NDArray:
+        """Count for each image the `steps` between its lines, when those are in `order`."""
+        return np.bincount(image[order][1:], steps & (np.diff(image[order]) == 0), image.max() + 1)
+
+    in_space, in_time = np.lexsort((lines["line"], image)), np.argsort(image, kind="stable")
+    n_steps = np.bincount(image) - 1
+    is_next = np.diff(lines["reversed"][in_space]) & (np.diff(lines["line"][in_space]) > 0)
+    rises = count(in_time, np.diff(lines["line"][in_time]) > 0)
+    is_timed = count(in_time, np.diff(lines["reversed"][in_time])) > _IN_TIME * n_steps
+    is_one_sweep = (rises == 0) | (rises == n_steps) | ~is_timed
+    return (count(in_space, is_next) == n_steps) & is_one_sweep
 
 
 def _check_trains(lines: Readouts, volume: NDArray, encoding: Encoding) -> None:
@@ -196,8 +210,14 @@ def _check_trains(lines: Readouts, volume: NDArray, encoding: Encoding) -> None:
     if _lacks_slices(lines, volume, encoding):
         raise _multiband(lines)
     _refuse_repeats(lines, volume)
-    if not _alternates(lines, volume):
+    whole = _whole_trains(lines, volume)
+    if whole.mean() <= 1 / 2:
         raise _multishot(lines, lines.protocol.diffusion)
+    if not whole.all():
+        raise lines.refusal(
+            f"has lines missing or out of order in {np.sum(~whole)} of its {len(whole)} shots",
+            "convert it again",
+        )
     if any(np.ptp(lines[name]) for name in ("length", "first", "stop")):
         raise lines.refusal("holds EPI lines of different lengths", _SPLIT)
 

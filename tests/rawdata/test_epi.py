@@ -264,3 +264,16 @@ def test_lines_that_run_against_their_flags_are_named(path):
         samples[:] = samples[:, ::-1].copy()
     with pytest.warns(DataWarning, match="against its flag"):
         open_kspace(write_rows(path, made.header(), [rows]))
+
+
+def test_shots_without_a_counter_and_lost_lines_are_told_apart(path):
+    made = scanner(navigators=False, noise_scan=False, **FULL)
+    rows = made.rows()
+    trains = rows.reshape(-1, made.height)
+    interleaved = np.hstack([trains[:, start::3] for start in range(3)]).ravel()
+    with pytest.raises(InputError, match="multi-shot"):
+        open_kspace(write_rows(path, made.header(), [interleaved]))
+    with pytest.raises(InputError, match="missing or out of order in 1 of its 6"):
+        open_kspace(write_rows(path, made.header(), [np.delete(rows, 50)]))
+    by_direction = np.hstack([trains[:, ::2], trains[:, 1::2]]).ravel()
+    assert open_kspace(write_rows(path, made.header(), [by_direction])).data.shape[-1] == 3
