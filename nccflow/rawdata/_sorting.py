@@ -63,7 +63,7 @@ def sort_readouts(readouts: Readouts, has_table: bool) -> Layout:
     embedded = not (encoding.separate_calibration or np.ptp(measured["space"]))
     embedded &= joint.max() == volume.max() and not _has_repeats(measured, joint)
     if is_epi:
-        embedded &= _whole_trains(measured, joint).all()
+        embedded &= bool(_whole_trains(measured, joint).all())
         _check_trains(*((measured, joint) if embedded else (imaging, volume)), encoding)
     _refuse_repeats(imaging, volume)
     if embedded:
