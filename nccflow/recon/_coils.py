@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from nccflow._errors import InputError, warn
 from nccflow._fourier import centred_fft
 from nccflow.recon._espirit import espirit
+from nccflow.recon._ghost_maps import find_ghosts
 from nccflow.recon._operators import Cartesian, Encoding, NonCartesian, Sense
 from nccflow.recon._problem import Problem, unit
 
@@ -84,15 +85,23 @@ def given_coils(maps: NDArray, whitening: NDArray) -> Coils:
 
 
 def estimated_coils(
-    centre: NDArray, whitening: NDArray, shape: tuple[int, ...], num_threads: int
+    centre: NDArray,
+    whitening: NDArray,
+    shape: tuple[int, ...],
+    num_threads: int,
+    measured: NDArray[np.bool_] | None = None,
 ) -> Coils:
     """Find maps from the whitened `centre` of k-space, whose noise has a deviation of 1.
 
     The image gets the scale of the channels' root sum of squares, and the phase that the
-    strongest virtual coil sees.
+    strongest virtual coil sees. With the pattern that is `measured` in the images, the ghosts of
+    a separate calibration scan get no maps.
     """
     rows = principal_coils(centre)
-    maps = espirit(mix(rows, centre), shape, num_threads)
+    virtual = mix(rows, centre)
+    maps = espirit(virtual, shape, num_threads)
+    if measured is not None:
+        maps *= ~find_ghosts(maps, virtual, measured)
     length = np.linalg.norm(mix(np.linalg.solve(whitening, rows.conj().T), maps), axis=0)
     return Coils(rows @ whitening, maps, length * unit(maps[0]))
 

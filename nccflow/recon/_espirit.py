@@ -18,14 +18,8 @@ def espirit(calibration: NDArray, shape: tuple[int, ...], num_threads: int = 1) 
     `calibration` is a fully sampled box (coils, *box) around the origin of k-space, with noise
     of standard deviation 1. The maps carry the phase of the low-resolution image.
     """
-    n_coils, *box = calibration.shape
-    lags = _projection_kernel(calibration)
-    taper = calibration
-    for axis, n in enumerate(box):
-        # A triangle's point spread is positive, so dark regions do not ring into a change of sign.
-        window = np.maximum(1 - np.abs(np.arange(n, dtype=np.float32) - n // 2) / ((n + 1) // 2), 0)
-        taper = taper * window.reshape((n,) + (1,) * (len(box) - axis - 1))
-    maps = np.empty((n_coils, *shape), np.complex64)
+    lags, taper = _projection_kernel(calibration), _tapered(calibration)
+    maps = np.empty((len(calibration), *shape), np.complex64)
 
     def work(rows: slice) -> None:
         operator = _evaluate(lags, shape, rows)
@@ -38,6 +32,20 @@ def espirit(calibration: NDArray, shape: tuple[int, ...], num_threads: int = 1) 
 
     map_chunks(work, shape[0], max(2048 * shape[0] // maps[0].size, 1), num_threads)
     return maps
+
+
+def blurred(calibration: NDArray, shape: tuple[int, ...]) -> NDArray:
+    """Return the low-resolution images (coils, *shape) of a box of k-space."""
+    return _evaluate(_tapered(calibration), shape, slice(None))
+
+
+def _tapered(calibration: NDArray) -> NDArray:
+    taper, box = calibration, calibration.shape[1:]
+    for axis, n in enumerate(box):
+        # A triangle's point spread is positive, so dark regions do not ring into a change of sign.
+        window = np.maximum(1 - np.abs(np.arange(n, dtype=np.float32) - n // 2) / ((n + 1) // 2), 0)
+        taper = taper * window.reshape((n,) + (1,) * (len(box) - axis - 1))
+    return taper
 
 
 def _projection_kernel(calibration: NDArray) -> NDArray:

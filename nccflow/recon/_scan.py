@@ -130,7 +130,10 @@ class Slice:
         if len(self.kspace) == 1 or not self.amplitudes.any():
             return Coils(scan.whitening)
         centre = calibration_region(*self._reference(sigma))
-        return estimated_coils(centre, scan.whitening, scan.shape, num_threads)
+        measured = None
+        if scan.calibration is not None and self.mask is not None:
+            measured = self.mask[..., self.amplitudes.argmax()]
+        return estimated_coils(centre, scan.whitening, scan.shape, num_threads, measured)
 
     def _reference(self, sigma: float) -> tuple[Encoding, NDArray]:
         """Return the calibration scan, or else the brightest volume that has a full centre."""

@@ -277,3 +277,22 @@ def test_shots_without_a_counter_and_lost_lines_are_told_apart(path):
         open_kspace(write_rows(path, made.header(), [np.delete(rows, 50)]))
     by_direction = np.hstack([trains[:, ::2], trains[:, 1::2]]).ravel()
     assert open_kspace(write_rows(path, made.header(), [by_direction])).data.shape[-1] == 3
+
+
+@pytest.mark.parametrize("acceleration", [2, 3])
+def test_a_ghost_in_the_calibration_scan_does_not_amplify_the_noise(path, acceleration):
+    head = np.pad(TRUTH[..., :1, :1], [(0, 0), (6, 6), (0, 0), (0, 0)])
+
+    def noise_in_head(radians):
+        made = scanner(head, coils=12, calibration="segmented", acceleration=acceleration)
+        rows = made.rows()
+        heads = rows["head"]
+        first_shot = heads["idx"]["kspace_encode_step_1"] % acceleration == 0
+        for row in rows[first_shot & (heads["flags"] & (CALIBRATION | NAVIGATOR) == CALIBRATION)]:
+            row["data"].view(np.complex64)[:] *= np.exp(1j * radians)
+        kspace = read_kspace(write_rows(path, made.header(), [rows]))
+        result = reconstruct_series(kspace.data, **kspace.arguments, method="sense")
+        assert result.image[head > 0.1].all()
+        return np.percentile(result.sigma[head[..., 0] > 0.1], 90)
+
+    assert noise_in_head(0.3) < 2 * noise_in_head(0)
