@@ -201,7 +201,8 @@ def _protocol(sections: Mapping[str, Any], multiband: bool) -> Protocol:
         echo_spacing=number("lEchoSpacing") or None,
         n_slices=stack.get("lSize"),
     )
-    weighted = yaps.get("sDiffusion", {}).get("ulMode", _NO_DIFFUSION) != _NO_DIFFUSION
+    # Software VB writes this code in hexadecimal, which twixtools leaves as text.
+    weighted = int(str(yaps.get("sDiffusion", {}).get("ulMode", _NO_DIFFUSION)), 0) != _NO_DIFFUSION
     protocol = Protocol([encoding], diffusion=weighted)
     if "pulseq" in str(yaps.get("tSequenceFileName")).lower():
         return replace(protocol, orientation_doubt="a Pulseq sequence chooses its own axes")

@@ -11,9 +11,9 @@ from nccflow import DataWarning, InputError
 from nccflow.io import frame_matrix, read_kspace
 from nccflow.metrics import snr
 from tests.cli.test_commands import succeed
-from tests.epi_scans import write_rows
+from tests.epi_scans import REVERSE, write_rows
 from tests.kspace_files import inverse_fourier
-from tests.rawdata.test_epi import magnitudes, scanner
+from tests.rawdata.test_epi import FULL, magnitudes, scanner
 from tests.siemens_files import b_matrices, write_siemens
 from tests.study import sidecar
 
@@ -60,6 +60,22 @@ def test_multiband_and_damaged_files_are_refused(made, tmp_path):
         path.write_bytes(damaged)
         with pytest.raises(InputError, match="truncated, damaged"):
             read_kspace(path)
+
+
+@pytest.mark.parametrize(("mode", "n_volumes"), [("0x1", 1), ("1", 1), ("0x100", 3), ("256", 3)])
+def test_the_diffusion_mode_may_be_in_hexadecimal(tmp_path, mode, n_volumes):
+    """Software VB writes it so. Averages of a scan that is not diffusion-weighted are merged."""
+    simulated = scanner(siemens=True, ramps=False, navigators=False, **FULL)
+    rows = simulated.rows()
+    heads, counters = rows["head"], rows["head"]["idx"]
+    for row in rows[heads["flags"] & REVERSE > 0]:
+        samples = row["data"].view(np.complex64).reshape(simulated.sequence.coils, -1)
+        samples[:] = samples[:, ::-1].copy()
+    heads["flags"] &= ~np.uint64(REVERSE)
+    counters["average"], counters["repetition"], counters["segment"] = counters["repetition"], 0, 0
+    protocol = {"sDiffusion.ulMode": mode}
+    path = write_siemens(tmp_path / "a.dat", simulated, rows, modern=False, protocol=protocol)
+    assert read_kspace(path).data.shape[-1] == n_volumes
 
 
 def test_a_missing_extra_gives_the_line_that_installs_it(tmp_path, monkeypatch):
