@@ -1,5 +1,6 @@
 """What holds for the raw data of Siemens scanners, in their own files or converted to ISMRMRD."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -7,6 +8,7 @@ from numpy.typing import NDArray
 
 from nccflow.rawdata._readouts import Protocol
 
+_ADJUSTMENT = re.compile("Adj(?![a-z])")  # As in AdjCoilSens, but not in a user's "Adjusted".
 # The diffusion sequences write their b-matrix (xx yy zz xy xz yz) and the nominal b into the first
 # free parameters of each readout, plus this offset. The diagonal carries the gradient's signs.
 _OFFSET = 16384
@@ -20,7 +22,7 @@ _TABLE_DOUBT = (
 
 def is_adjustment(protocol_name: str) -> bool:
     """Return whether a measurement is one that the scanner makes by itself before a scan."""
-    return protocol_name.startswith("Adj")
+    return bool(_ADJUSTMENT.match(protocol_name))
 
 
 def adopt(protocol: Protocol, heads: NDArray, parameters: NDArray | None) -> Protocol:

@@ -10,6 +10,7 @@ from scipy import ndimage
 from nccflow import DataWarning, InputError
 from nccflow.io import frame_matrix, read_kspace
 from nccflow.metrics import snr
+from nccflow.rawdata import peek_kspace
 from tests.cli.test_commands import succeed
 from tests.epi_scans import REVERSE, write_rows
 from tests.kspace_files import inverse_fourier
@@ -76,6 +77,14 @@ def test_the_diffusion_mode_may_be_in_hexadecimal(tmp_path, mode, n_volumes):
     protocol = {"sDiffusion.ulMode": mode}
     path = write_siemens(tmp_path / "a.dat", simulated, rows, modern=False, protocol=protocol)
     assert read_kspace(path).data.shape[-1] == n_volumes
+
+
+def test_a_user_s_protocol_name_does_not_make_a_scan_an_adjustment(made, tmp_path):
+    path = write_siemens(tmp_path / "a.dat", *made, protocol={"tProtocolName": '"Adjusted_DTI"'})
+    assert peek_kspace(str(path), None, None).images == 6
+    write_siemens(path, *made, protocol={"tProtocolName": '"AdjCoilSens"'})
+    with pytest.raises(InputError, match="no imaging readouts"):
+        read_kspace(path)
 
 
 def test_a_missing_extra_gives_the_line_that_installs_it(tmp_path, monkeypatch):
