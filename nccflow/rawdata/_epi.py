@@ -75,9 +75,18 @@ def correct(trains: Trains, maps_from: NDArray | None = None) -> NDArray[np.comp
         delay, lines = _from_navigators(trains)
         profiles = _profiles(samples, backwards, sweep, delay)
     else:
+        _check_finite(trains, samples if maps_from is None else [*samples, maps_from])
         delay = _delay_of(_from_lines(trains, samples, 0.0, maps_from)[1].mean(axis=0), sweep)
         profiles, lines = _from_lines(trains, samples, delay, maps_from)
     return _without_ghost(profiles, backwards, lines[trains.shot])
+
+
+def _check_finite(trains: Trains, samples: list[NDArray]) -> None:
+    if not all(np.isfinite(values).all() for values in samples):
+        raise trains.lines.refusal(
+            "holds NaN or infinity in the lines on which the ghost is measured",
+            "copy or convert it again",
+        )
 
 
 def _without_ghost(profiles: NDArray, backwards: NDArray, lines: NDArray) -> NDArray:
@@ -109,6 +118,7 @@ def _from_navigators(trains: Trains) -> tuple[float, NDArray]:
     phase cannot undo. So the slope is taken as a delay, if the navigators agree better that way.
     """
     backwards, samples = trains.navigators["reversed"], trains.navigators.samples()
+    _check_finite(trains, samples)
     shots = np.unique(trains.navigator_shot)
 
     def measure(delay: float) -> tuple[float, NDArray]:

@@ -296,3 +296,14 @@ def test_a_ghost_in_the_calibration_scan_does_not_amplify_the_noise(path, accele
         return np.percentile(result.sigma[head[..., 0] > 0.1], 90)
 
     assert noise_in_head(0.3) < 2 * noise_in_head(0)
+
+
+@pytest.mark.parametrize(
+    ("navigators", "flag"), [(True, NAVIGATOR), (False, REVERSE), (False, CALIBRATION)]
+)
+def test_lines_that_measure_the_ghost_must_be_finite(path, navigators, flag):
+    made = scanner(TRUTH[..., :1, :1], navigators=navigators)
+    rows = made.rows()
+    rows["data"][np.flatnonzero(rows["head"]["flags"] & flag)[-1]][5] = np.nan
+    with pytest.raises(InputError, match="NaN or infinity"):
+        read_kspace(write_rows(path, made.header(), [rows]))
