@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nccflow._errors import InputError, check_choice
+from nccflow._errors import InputError, check_choice, warn
 from nccflow._fourier import centred_fft
 from nccflow._parallel import map_items, resolve_threads, serial_blas
 from nccflow.denoising import LEAST_VOLUMES
 from nccflow.recon._arguments import BySlice, as_numbers, by_slice, sampling_mask, trajectory_points
-from nccflow.recon._coils import whitening_matrix
+from nccflow.recon._coils import can_calibrate, whitening_matrix
 from nccflow.recon._joint import refine_jointly
 from nccflow.recon._methods import METHODS, SENSE, is_positive, resolve_options
 from nccflow.recon._operators import Cartesian, NonCartesian, Sense
@@ -166,6 +166,8 @@ def reconstruct_series(
         None if calibration is None else _calibration(calibration, n_coils, len(solid), n_slices),
     )
 
+    if method == "zero-filled":
+        _warn_of_folding(scan)
     prewhitened = noise is not None and bool(noise.any())
     joint = options.pop("joint", False) and options["smooth_phase"] and n_volumes >= LEAST_VOLUMES
     with serial_blas():
@@ -192,6 +194,17 @@ def reconstruct_series(
         "SampledFraction": float(scan.sampled_fraction),
     }
     return Reconstruction(image.reshape(*grid, n_slices, n_volumes), parameters, sigma_map)
+
+
+def _warn_of_folding(scan: Scan) -> None:
+    """An accelerated scan whose calibration is separate lacks lines even at its centre."""
+    if scan.calibration is None or scan.mask is None:
+        return
+    if not can_calibrate(np.asarray(scan.mask.any(axis=(-2, -1)))):
+        warn(
+            "Zero filling does not unfold an accelerated scan, so copies of the head lie over "
+            "each other; use the method sense (--method sense)."
+        )
 
 
 def _solve(

@@ -307,3 +307,10 @@ def test_lines_that_measure_the_ghost_must_be_finite(path, navigators, flag):
     rows["data"][np.flatnonzero(rows["head"]["flags"] & flag)[-1]][5] = np.nan
     with pytest.raises(InputError, match="NaN or infinity"):
         read_kspace(write_rows(path, made.header(), [rows]))
+
+
+def test_zero_filling_says_that_it_does_not_unfold(path):
+    signal = TRUTH[..., :1, :1]
+    magnitudes(read_kspace(scanner(signal, acceleration=1).write(path)), "zero-filled")
+    with pytest.warns(DataWarning, match="does not unfold"):
+        magnitudes(read_kspace(scanner(signal).write(path)), "zero-filled")
