@@ -6,7 +6,7 @@ frequencies, from noise, which has all. Each coefficient of the data is then sca
 `p² / (p² + noise)`, where p is the pilot's coefficient.
 
 The whole pass over a bar is one kernel. A patch is held with one row for each volume and a fixed
-number of columns, so that every inner loop is a few whole vector registers.
+number of columns, so that a row is a few whole vector registers.
 """
 
 import math
@@ -16,18 +16,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, linalg
-from scipy.linalg import cython_blas  # noqa: F401 (numba's BLAS, loaded before threads are limited)
 
 from nccflow._jit import borrowing_helper, kernel
+from nccflow._lanes import LANES, Lanes, aligned_rows, load, spread, store, total
 from nccflow.denoising._sweep import Totals
 from nccflow.patches import Shape
 
-MOST_VOXELS = 64  # Of a patch. Larger ones blur fine bundles, and smaller ones remove less noise.
+MOST_VOXELS = LANES  # Larger patches blur fine bundles, and smaller ones remove less noise.
 
 _WEAKEST_COMPONENT = 3.0  # Its energy, in sigma². Spread over a patch, less would get no gain.
 _LEAST_NOISE = 0.05  # Of a frequency, in sigma². The measured correlations cannot resolve less.
 _LARGEST_VALUE = 1e12  # In sigmas. Sums of larger squares would overflow float32.
-_ZERO = np.float32(0)
 
 
 class Frequencies(NamedTuple):
@@ -48,10 +47,12 @@ def frequencies(shape: Shape, correlations: NDArray, variance: float) -> Frequen
         for rows, lags, size in zip(cosines, correlations, shape, strict=True)
     ]
     padding = (0, MOST_VOXELS - math.prod(shape))
-    inverse = np.pad(reduce(np.kron, cosines), padding).astype(np.float32)
+    inverse = np.pad(reduce(np.kron, cosines), padding)
     noise = reduce(np.kron, [np.maximum(spectrum, _LEAST_NOISE) for spectrum in spectra])
     noise = np.clip(variance * np.pad(noise, padding), _LARGEST_VALUE**-2, _LARGEST_VALUE**2)
-    return Frequencies(inverse.T.copy(), inverse, noise.astype(np.float32))
+    tables = Frequencies(aligned_rows(MOST_VOXELS), aligned_rows(MOST_VOXELS), aligned_rows(1)[0])
+    tables.forward[:], tables.inverse[:], tables.noise[:] = inverse.T, inverse, noise
+    return tables
 
 
 @kernel
@@ -71,40 +72,31 @@ def add_wiener_estimates(
     n_voxels, n_volumes = len(totals.window), data.shape[1]
     measured, expected = _transposed(data), _transposed(pilot)
     sums = np.zeros(measured.shape, np.float32)
-    guide, surplus, result = _rows(n_volumes), _rows(n_volumes), _rows(n_volumes)
-    columns, voxels = np.ones((3, n_volumes), np.float32), _rows(2)
+    guide, surplus, voxels = aligned_rows(n_volumes), aligned_rows(n_volumes), aligned_rows(2)
+    columns = np.ones((3, n_volumes), np.float32)
     means, scales, energies = columns[0], columns[1], columns[2]
-    used, weights = voxels[0], voxels[1]
     profiles = np.zeros((min(n_volumes, n_voxels - 1), n_volumes), np.float32)
     # Rows alternate between the pilot's image of a component and the data's.
-    images, spectra = _rows(2 * len(profiles)), _rows(2 * len(profiles))
+    images, spectra = aligned_rows(2 * len(profiles)), aligned_rows(2 * len(profiles))
     weakest = _WEAKEST_COMPONENT * transform.noise[:n_voxels].mean()
+    noise = load(transform.noise.reshape(1, -1), 0, 0)
     for first in totals.first:
         for i in range(n_voxels):
-            used[i] = active[first + i]
-        n = coils[first + n_voxels // 2] if len(coils) else 0.0
+            voxels[0, i] = active[first + i]
+        n, used = coils[first + n_voxels // 2] if len(coils) else 0.0, load(voxels, 0, 0)
         _centre(measured, expected, first, used, n, guide, surplus, means, scales, energies)
-        rank, passed = _components(guide, surplus, energies, weakest, profiles, images), 0.0
-        if rank:
-            np.dot(images[: 2 * rank], transform.forward, spectra[: 2 * rank])
-            passed = _apply_gains(spectra, rank, transform.noise)
-            np.dot(spectra[:rank], transform.inverse, images[:rank])
-            np.dot(profiles[:rank].T, images[:rank], result)
-        else:
-            result.fill(0)
+        rank = _components(guide, surplus, energies, weakest, profiles, images)
+        _transform(images, 2 * rank, transform.forward, spectra)
+        passed = _apply_gains(spectra, rank, noise)
+        _transform(spectra, rank, transform.inverse, images)
         # A patch counts for less, the more noise it lets through. Each mean passes whole.
         for i in range(n_voxels):
-            weights[i] = totals.window[i] / (n_volumes + passed)
-            totals.tallies[first + i, 0] += weights[i]
-        _add(result, scales, means, weights, first, sums)
+            voxels[1, i] = totals.window[i] / (n_volumes + passed)
+            totals.tallies[first + i, 0] += voxels[1, i]
+        _add(profiles, images, rank, scales, means, load(voxels, 1, 0), first, sums)
     for row in range(len(totals.sums)):
         for j in range(n_volumes):
             totals.sums[row, j] = sums[j, row]
-
-
-@kernel
-def _rows(count: int) -> NDArray:
-    return np.zeros((count, MOST_VOXELS), np.float32)
 
 
 @kernel
@@ -122,7 +114,7 @@ def _centre(
     data: NDArray,
     pilot: NDArray,
     first: int,
-    used: NDArray,
+    used: Lanes,
     n_coils: float,
     guide: NDArray,
     surplus: NDArray,
@@ -131,24 +123,17 @@ def _centre(
     energies: NDArray,
 ) -> None:
     """Write the pilot's patch to `guide`, and the data's less that to `surplus`, both centred."""
-    share = np.float32(1) / used.sum()
+    share = np.float32(1) / total(used)
     for j in range(len(guide)):
-        measured, expected = data[j, first:], pilot[j, first:]
-        mean = expected_mean = energy = _ZERO
-        for i in range(MOST_VOXELS):
-            mean += used[i] * measured[i]
-            expected_mean += used[i] * expected[i]
-        means[j] = mean = mean * share
-        expected_mean *= share
+        measured, expected = load(data, j, first), load(pilot, j, first)
+        mean, expected_mean = total(used * measured) * share, total(used * expected) * share
         deviation = 2.0 * math.sqrt(max(expected_mean - n_coils, n_coils)) if n_coils else 1.0
-        scales[j] = max(deviation, abs(expected_mean) / _LARGEST_VALUE)
-        factor = np.float32(1) / scales[j]
-        for i in range(MOST_VOXELS):
-            value = (expected[i] - expected_mean) * (used[i] * factor)
-            guide[j, i] = value
-            surplus[j, i] = (measured[i] - mean) * (used[i] * factor) - value
-            energy += value * value
-        energies[j] = energy
+        means[j], scales[j] = mean, max(deviation, abs(expected_mean) / _LARGEST_VALUE)
+        factors = used * (np.float32(1) / scales[j])
+        centred = (expected - expected_mean) * factors
+        store(guide, j, 0, centred)
+        store(surplus, j, 0, (measured - mean) * factors - centred)
+        energies[j] = total(centred * centred)
 
 
 @borrowing_helper
@@ -166,62 +151,73 @@ def _components(
     as well as exact eigenvectors do, at a fraction of their cost.
     """
     for rank in range(len(profiles)):
-        profile, expected, measured = profiles[rank], images[2 * rank], images[2 * rank + 1]
-        strongest = 0
+        strongest, most = 0, energies[0]
         for j in range(len(guide)):
-            strongest = j if energies[j] > energies[strongest] else strongest
-        if energies[strongest] * len(guide) < weakest:
+            if energies[j] > most:
+                strongest, most = j, energies[j]
+        if most * len(guide) < weakest:
             return rank
-        factor = np.float32(1 / math.sqrt(energies[strongest]))
-        for i in range(MOST_VOXELS):
-            expected[i], measured[i] = _ZERO, guide[strongest, i] * factor
-        norm = energy = _ZERO
+        start = load(guide, strongest, 0) * (1 / math.sqrt(most))
+        expected, norm = spread(0), np.float32(0)
         for j in range(len(guide)):
-            overlap = _ZERO
-            for i in range(MOST_VOXELS):
-                overlap += guide[j, i] * measured[i]
-            for i in range(MOST_VOXELS):
-                expected[i] += overlap * guide[j, i]
-            profile[j] = overlap
+            row = load(guide, j, 0)
+            profiles[rank, j] = overlap = total(row * start)
+            expected += overlap * row
             norm += overlap * overlap
         factor = np.float32(1 / math.sqrt(norm))
-        for i in range(MOST_VOXELS):
-            expected[i] = measured[i] = expected[i] * factor
-            energy += expected[i] * expected[i]
-        if energy < weakest:
+        measured = expected = expected * factor
+        if total(expected * expected) < weakest:
             return rank
         for j in range(len(guide)):
-            profile[j] = overlap = profile[j] * factor
-            left = _ZERO
-            for i in range(MOST_VOXELS):
-                value = guide[j, i] - overlap * expected[i]
-                guide[j, i] = value
-                left += value * value
-            for i in range(MOST_VOXELS):
-                measured[i] += overlap * surplus[j, i]
-            energies[j] = left
+            profiles[rank, j] = overlap = profiles[rank, j] * factor
+            left = load(guide, j, 0) - overlap * expected
+            store(guide, j, 0, left)
+            energies[j] = total(left * left)
+            measured += overlap * load(surplus, j, 0)
+        store(images, 2 * rank, 0, expected)
+        store(images, 2 * rank + 1, 0, measured)
     return len(profiles)
 
 
 @borrowing_helper
-def _apply_gains(spectra: NDArray, rank: int, noise: NDArray) -> float:
-    """Write the filtered spectra to the first `rank` rows; return the sum of the squared gains."""
-    passed = _ZERO
-    for k in range(rank):
-        expected, measured, filtered = spectra[2 * k], spectra[2 * k + 1], spectra[k]
+def _transform(rows: NDArray, count: int, matrix: NDArray, out: NDArray) -> None:
+    """Multiply `count` rows by `matrix`, two at a time, which keeps the multipliers busy."""
+    for k in range(0, count, 2):
+        first = second = spread(0)
         for i in range(MOST_VOXELS):
-            power = expected[i] * expected[i]
-            gain = power / (power + noise[i])
-            filtered[i] = gain * measured[i]
-            passed += gain * gain
-    return float(passed)
+            basis = load(matrix, i, 0)
+            first += rows[k, i] * basis
+            second += rows[k + 1, i] * basis
+        store(out, k, 0, first)
+        store(out, k + 1, 0, second)
+
+
+@borrowing_helper
+def _apply_gains(spectra: NDArray, rank: int, noise: Lanes) -> float:
+    """Write the filtered spectra to the first `rank` rows; return the sum of the squared gains."""
+    passed = spread(0)
+    for k in range(rank):
+        expected = load(spectra, 2 * k, 0)
+        power = expected * expected
+        gains = power / (power + noise)
+        store(spectra, k, 0, gains * load(spectra, 2 * k + 1, 0))
+        passed += gains * gains
+    return float(total(passed))
 
 
 @borrowing_helper
 def _add(
-    centred: NDArray, scales: NDArray, means: NDArray, weights: NDArray, first: int, sums: NDArray
+    profiles: NDArray,
+    images: NDArray,
+    rank: int,
+    scales: NDArray,
+    means: NDArray,
+    weights: Lanes,
+    first: int,
+    sums: NDArray,
 ) -> None:
-    for j in range(len(centred)):
-        total, scale, mean = sums[j, first:], scales[j], means[j]
-        for i in range(MOST_VOXELS):
-            total[i] += weights[i] * (centred[j, i] * scale + mean)
+    for j in range(len(sums)):
+        centred = spread(0)
+        for k in range(rank):
+            centred += profiles[k, j] * load(images, k, 0)
+        store(sums, j, first, load(sums, j, first) + weights * (centred * scales[j] + means[j]))
