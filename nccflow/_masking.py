@@ -36,7 +36,7 @@ def brain_mask(
     if not np.any(measured):
         raise InputError("The image holds no signal, only zeros or NaN; check the file.")
     if 0.9 < measured.mean() < 1:  # A few blank lines are not the background.
-        means = [fill_nearest(mean, measured) for mean in means]
+        means = list(np.moveaxis(fill_nearest(np.stack(means, axis=-1), measured), -1, 0))
     # A handful of slices need not be neighbours, so they count as too far apart for any filter.
     spacing = np.where(np.array(measured.shape) < 5, 1e6, 1) * voxel_size
     means = [ndimage.gaussian_filter(mean, 0.45 * min(voxel_size) / spacing) for mean in means]
@@ -45,7 +45,7 @@ def brain_mask(
         return _fill_holes(measured)
     rough = _score(images) > _SURFACE
     width = _width(rough, voxel_size)
-    score = _score([_flatten(image, rough, _SHADING * width / spacing) for image in images])
+    score = _score(_flatten(images, rough, _SHADING * width / spacing))
     return _fill_holes(_main_parts(score * measured, _BRIDGE * width, spacing))
 
 
@@ -96,25 +96,35 @@ def _width(found: NDArray[np.bool_], size: Sequence[float]) -> float:
     return max(found.sum(axis=(a, b)).max() * size[a] * size[b] for a, b in planes) ** 0.5
 
 
-def _flatten(image: NDArray, tissue: NDArray[np.bool_], window: NDArray) -> NDArray:
+def _flatten(images: list[NDArray], tissue: NDArray[np.bool_], window: NDArray) -> list[NDArray]:
     """Divide by the local level of tissue, which the coils raise at the scalp and lower within."""
     size = 2 * (window // 2).astype(int) + 1
 
     def blur(values: NDArray) -> NDArray:
         return ndimage.uniform_filter(ndimage.uniform_filter(values, size), size)
 
-    level = (blur(np.minimum(image, 2) * tissue) + 0.02) / (blur(tissue.astype(float)) + 0.02)
-    return image / np.maximum(level, 0.5)
+    share = blur(tissue.astype(float)) + 0.02
+    levels = ((blur(np.minimum(image, 2) * tissue) + 0.02) / share for image in images)
+    return [image / np.maximum(level, 0.5) for image, level in zip(images, levels, strict=True)]
 
 
 def _main_parts(score: NDArray, radius: float, spacing: NDArray) -> NDArray[np.bool_]:
     """Keep the large parts that remain once thin bridges are cut, with their own surface."""
     found = score > _SURFACE
-    core = ndimage.distance_transform_edt(_fill_holes(score > _CORE), spacing) > radius
+    solid = _fill_holes(score > _CORE)
+    box = _around(found | solid)  # Distances take long, and nothing else can be near.
+    core = ndimage.distance_transform_edt(solid[box], spacing) > radius
     if core.sum() <= 0.25 * found.sum():  # The object itself is thin.
         return _large_parts(found)
     distance = ndimage.distance_transform_edt(~_large_parts(core), spacing)
-    return _large_parts(found & (distance <= radius + 1.5 * spacing.min()))
+    found[box] &= distance <= radius + 1.5 * spacing.min()
+    return _large_parts(found)
+
+
+def _around(mask: NDArray[np.bool_]) -> tuple[slice, ...]:
+    """Return the box that holds a mask and one more voxel on each side."""
+    boxes = ndimage.find_objects(mask.view(np.uint8))
+    return tuple(slice(max(x.start - 1, 0), x.stop + 1) for x in boxes[0]) if boxes else ()
 
 
 def _large_parts(mask: NDArray[np.bool_]) -> NDArray[np.bool_]:

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from nccflow.cli import _options
-from nccflow.cli._execute import execute, process_series
+from nccflow.cli._execute import execute, importing, process_series
 from nccflow.steps import (
     ALIGN,
     CORRECT,
@@ -66,7 +66,8 @@ def command_for(step: Step) -> click.Command:
 @_options.of_steps(SENSE_ONLY)
 @_options.running
 def recon(out_dir: Path, work_dir: Path | None, force: bool, quiet: bool, **flags: Any) -> None:
-    from nccflow.workflows import init_kspace_file_wf
+    with importing():
+        from nccflow.workflows import init_kspace_file_wf
 
     workflow = init_kspace_file_wf(flags, out_dir, force=force)
     execute(workflow, flags["in_file"], out_dir, work_dir=work_dir, quiet=quiet)

@@ -38,13 +38,28 @@ def process_series(
     **flags: Any,
 ) -> None:
     """Run the pipeline with a command's flags, as far as the step `goal` if there is one."""
-    from nccflow.workflows import init_series_wf
+    with importing():
+        from nccflow.workflows import init_series_wf
 
     if isinstance(paths := flags["in_file"], tuple):
         _check_runs(paths, out_dir, join, flags)
         flags.update(in_file=paths[0], join=paths[1:] or None)
     workflow = init_series_wf(as_options(**flags), out_dir, goal=goal, force=force)
     execute(workflow, flags["in_file"], out_dir, work_dir=work_dir, quiet=quiet)
+
+
+@contextmanager
+def importing() -> Iterator[None]:
+    """Keep the garbage collector from searching, again and again, all that libraries define."""
+    if "nccflow.workflows" in sys.modules or not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _check_runs(paths: tuple[Path, ...], out_dir: Path, join: bool, flags: dict[str, Any]) -> None:

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from nccflow._choices import PHASE_ENCODINGS
 from nccflow._errors import InputError, check_choice
+from nccflow._layout import reordered
 from nccflow._masking import brain_mask
 from nccflow._voxels import as_mask
-from nccflow.correction._splines import reordered
 
 if TYPE_CHECKING:
     from dipy.core.gradients import GradientTable

@@ -71,28 +71,6 @@ def read_sharply(volume: NDArray, at: NDArray) -> Values:
     return Sharp(volume[tuple(map(slice, first, last))])(at - first[:, None].astype(_F))
 
 
-def reordered(volume: NDArray) -> Values:
-    """Return a C-ordered copy. NumPy is several times slower with the order of NIfTI."""
-    if not volume.flags.f_contiguous:
-        return np.array(volume, _F, order="C")
-    out = np.empty(volume.shape, _F)
-    _transpose(np.require(volume.T, _F, ["C", "W"]), out)
-    return out
-
-
-@kernel
-def _transpose(source: NDArray, out: NDArray) -> None:
-    nx, ny, nz = out.shape
-    plane = np.empty((nz, nx + 1), _F)  # Rows of an odd length do not compete for the cache.
-    for j in range(ny):
-        for k in range(nz):
-            for i in range(nx):
-                plane[k, i] = source[k, j, i]
-        for i in range(nx):
-            for k in range(nz):
-                out[i, j, k] = plane[k, i]
-
-
 def _pad(volume: NDArray, margin: int) -> Values:
     out = np.empty(np.add(volume.shape, [2 * margin, 2 * margin, 2 * margin + _SPARE]), _F)
     nx, ny, nz = (margin + size for size in volume.shape)

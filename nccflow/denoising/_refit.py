@@ -97,8 +97,9 @@ def refit(
 
 
 def _sample(series: NDArray, where: NDArray[np.bool_]) -> NDArray[np.float64]:
-    voxels = np.argwhere(where)
-    return series[*voxels[:: len(voxels) // _SAMPLE + 1].T].astype(float)
+    voxels = np.flatnonzero(where)
+    chosen = np.unravel_index(voxels[:: len(voxels) // _SAMPLE + 1], where.shape)
+    return series[chosen].astype(float)
 
 
 def _patterns(sample: NDArray, shells: NDArray) -> tuple[NDArray, NDArray]:

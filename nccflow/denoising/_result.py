@@ -41,15 +41,16 @@ class Denoised:
         image: NDArray = self.image.reshape(series.data.shape)
         residual = np.zeros(image.shape, np.float32)
         scales = scales_of(self.noise, image.shape[-1]).astype(np.float32)  # Not in `problem`.
+        volumes = series.volumes if len(series.volumes) < len(scales) else slice(None)
 
         def fill(y: int) -> None:
             inside = series.mask[:, y] & series.measured[:, y]
-            mean: NDArray = (image[:, y][inside] / scales)[:, series.volumes]
+            mean: NDArray = (image[:, y][inside] / scales)[:, volumes]
             if problem.method != "gaussian":
                 sigma, n = (m[:, y][inside][:, None] for m in (problem.sigma, problem.n_coils))
                 mean = ncc_mean(mean, sigma, n) - problem.offset
             rows = np.zeros((len(mean), image.shape[-1]), np.float32)
-            rows[:, series.volumes] = series.block(np.s_[:, y : y + 1])[:, 0][inside] - mean
+            rows[:, volumes] = series.block(np.s_[:, y : y + 1])[:, 0][inside] - mean
             residual[:, y][inside] = rows * scales
 
         map_items(fill, range(series.grid[1]), num_threads)
@@ -64,12 +65,10 @@ class Denoised:
         series = self._problem.series
         image: NDArray = self.image.reshape(series.data.shape)
         scales = scales_of(self.noise, image.shape[-1])
-        ratios = {
-            b: image
-            @ (np.isin(np.arange(len(scales)), volumes) / scales).astype(np.float32)
-            / (len(volumes) * self._problem.sigma)
-            for b, volumes in shells(gtab).items()
-        }
+        groups = shells(gtab)
+        shares = [np.isin(np.arange(len(scales)), x) / (len(x) * scales) for x in groups.values()]
+        means = np.einsum("xyzv,sv->sxyz", image, np.array(shares, np.float32), optimize=False)
+        ratios = dict(zip(groups, means / self._problem.sigma, strict=True))
         inside = series.mask & series.measured
         if mask is None:
             wanted = next(iter(ratios.values())) > 3

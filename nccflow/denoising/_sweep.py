@@ -7,8 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from nccflow._jit import kernel
 from nccflow._parallel import map_items
 from nccflow.patches import Bar, Shape, occupied, origins
+
+_LEAST_WEIGHT = 1e-30  # Its inverse still fits in float32.
 
 
 class Totals(NamedTuple):
@@ -76,16 +79,10 @@ def sweep(
 
     def merge(bars: list, following: int, z: int) -> None:
         total, tally = slab_sums[z % depth], slab_tallies[z % depth]
-        for bar, sums, tallies in bars:
-            total[bar[:2]] += sums[:, :, z - bar[2].start]
-            tally[bar[:2]] += tallies[:, :, z - bar[2].start]
+        for (x, y, own), sums, tallies in bars:
+            _add_slice(sums, tallies, z - own.start, x.start, y.start, total, tally)
         if z < following:
-            inside = active[:, :, z]
-            share = inside / np.maximum(tally[..., 0], 1e-30)
-            factors = share[..., None].astype(np.float32)
-            np.multiply(total, factors, out=out[:, :, z], where=inside[..., None])
-            rank[:, :, z] = tally[..., 1] * share
-            total[:], tally[:] = 0, 0
+            _take_means(total, tally, active[:, :, z].copy(), z, out, rank)
 
     staggered &= 2 * strides[1] <= height and 2 * strides[2] <= depth
     loaded = 0
@@ -95,3 +92,35 @@ def sweep(
         bars = [bar for bar in map_items(partial(sum_bar, z), rows, num_threads) if bar]
         map_items(partial(merge, bars, following), range(z, z + depth), num_threads)
     return rank
+
+
+@kernel
+def _add_slice(
+    sums: NDArray, tallies: NDArray, z: int, x: int, y: int, total: NDArray, tally: NDArray
+) -> None:
+    """Add slice z of a bar to the slice in which its corner lies at x and y."""
+    for i in range(sums.shape[0]):
+        for j in range(sums.shape[1]):
+            source, target = sums[i, j, z], total[x + i, y + j]
+            for volume in range(len(source)):
+                target[volume] += source[volume]
+            for column in range(2):
+                tally[x + i, y + j, column] += tallies[i, j, z, column]
+
+
+@kernel
+def _take_means(
+    total: NDArray, tally: NDArray, active: NDArray, z: int, out: NDArray, rank: NDArray
+) -> None:
+    """Write a finished slice to `out` and `rank`, and clear it for the next one."""
+    for i in range(total.shape[0]):
+        for j in range(total.shape[1]):
+            source, target = total[i, j], out[i, j, z]
+            if active[i, j]:
+                share = 1 / max(tally[i, j, 0], _LEAST_WEIGHT)
+                rank[i, j, z] = tally[i, j, 1] * share
+                for volume in range(len(source)):
+                    target[volume] = source[volume] * np.float32(share)
+            for volume in range(len(source)):
+                source[volume] = 0
+            tally[i, j, 0] = tally[i, j, 1] = 0

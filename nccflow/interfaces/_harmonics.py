@@ -7,15 +7,13 @@ from nipype.interfaces.base import File, traits
 from numpy.typing import NDArray
 
 from nccflow._choices import SH_BASES
-from nccflow._parallel import map_chunks
+from nccflow._layout import as_image
 from nccflow._voxels import as_mask
 from nccflow.interfaces._base import Interface
 from nccflow.io import FRAMES, Series, convert_sh, frame_matrix
 from nccflow.models import find_peaks
 from nccflow.models.sh import order_of
 from nccflow.ncc import NoiseModel
-
-_CHUNK = 8192  # Voxels. Their rows fit in the cache.
 
 
 def file_list(desc: str) -> Any:
@@ -36,19 +34,7 @@ class HarmonicsInterface(Interface):
         self, suffix: str, rows: NDArray, series: Series, sidecar: dict, port: str | None = None
     ) -> str:
         """Save the values of the voxels `selected(series)`, which is lighter than a whole image."""
-        dtype = np.float32 if rows.dtype.kind == "f" else rows.dtype
-        shape = series.grid.shape
-        image = np.zeros(shape + rows.shape[1:], dtype, "F")  # The order of the file.
-        volumes = image.reshape((selected(series).size, -1), order="F").T
-        places = np.ravel_multi_index(np.nonzero(selected(series)), shape, order="F")
-        order = np.argsort(places)
-
-        def fill(chunk: slice) -> None:
-            block, where = rows[order[chunk]].reshape(-1, len(volumes)), places[order[chunk]]
-            for volume, values in zip(volumes, block.astype(dtype).T, strict=True):
-                volume[where] = values
-
-        map_chunks(fill, len(rows), _CHUNK, self._num_threads)
+        image = as_image(rows, np.nonzero(selected(series)), series.grid.shape, self._num_threads)
         return self._save(suffix, image, series.grid, sidecar, port=port)
 
     def _save_harmonics(

@@ -232,7 +232,9 @@ class DenoiseAligned(NCCDenoise):
         run = as_run(series, stored_encoding(path, number, series))
         result = denoise_aligned(run, load_alignment(path), number, noise, **options)
         # The saved series must be finite, and the resampling must not take its zeros for signal.
-        missing = np.argwhere(np.isnan(result.image)).astype(np.int32)
+        places = np.flatnonzero(np.isnan(result.image.T))  # NumPy is slow against memory order.
+        missing = np.column_stack(np.unravel_index(places, result.image.shape, "F"))
+        missing = missing.astype(np.int32)
         result.image[tuple(missing.T)] = 0
         self._results["missing_file"] = str(self._path(MISSING))
         np.save(self._results["missing_file"], missing)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from nccflow._choices import MIN_COILS
 from nccflow._errors import InputError
+from nccflow._layout import as_image
 from nccflow._names import map_suffix
 from nccflow._voxels import as_mask
 from nccflow.interfaces._base import Interface, NoiseInputSpec
@@ -73,16 +74,11 @@ class _Region:
 
     def __init__(self, grid: Grid, mask: NDArray[np.bool_] | None) -> None:
         self.grid = grid
-        self._flat = np.flatnonzero(as_mask(mask, grid.shape).ravel("F"))
-        self.indices = np.unravel_index(self._flat, grid.shape, "F")
+        self.indices = np.nonzero(as_mask(mask, grid.shape).T)[::-1]
 
     def image(self, values: NDArray) -> NDArray:
         """Return (voxels, ...) `values` on the grid, with real numbers as float32."""
-        tail, dtype = values.shape[1:], np.float32 if values.dtype.kind == "f" else values.dtype
-        image = np.zeros((np.prod(self.grid.shape), *tail), dtype, "F")
-        with np.errstate(over="ignore"):  # Saving reports any value that is out of range.
-            image[self._flat] = values
-        return image.reshape(self.grid.shape + tail, order="F")
+        return as_image(values, self.indices, self.grid.shape, 1)
 
 
 class FitTensor(Interface):

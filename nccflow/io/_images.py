@@ -18,6 +18,7 @@ from nibabel.spatialimages import HeaderDataError
 from numpy.typing import ArrayLike, NDArray
 
 from nccflow._errors import InputError, warn
+from nccflow._layout import copy_into
 from nccflow._names import PathLike
 from nccflow._parallel import map_items
 from nccflow._voxels import binarise
@@ -226,18 +227,18 @@ def _volume_bytes(values: NDArray, dtype: np.dtype, num_threads: int | None) -> 
     """Yield the bytes of each volume in the order of a file.
 
     Where a voxel's values are neighbours in memory, a cache line's worth of volumes is transposed
-    at once, in slices that stay in the cache.
+    at once.
     """
 
-    def transpose(source: NDArray, target: NDArray, z: int) -> None:
-        target[:, :, z] = source[:, :, z].swapaxes(0, 1).copy().swapaxes(0, 1)
+    def transpose(source: NDArray, target: NDArray, y: int) -> None:
+        copy_into(target[:, y], source[:, y])
 
     series = values.reshape((*values.shape[:3], -1), order="F")
     for first in range(0, series.shape[3], _CACHE_LINE):
         group = series[..., first : first + _CACHE_LINE]
         if not group.flags.f_contiguous:
             source, group = group, np.empty(group.shape, dtype, "F")
-            map_items(partial(transpose, source, group), range(group.shape[2]), num_threads)
+            map_items(partial(transpose, source, group), range(group.shape[1]), num_threads)
         for volume in group.T:
             yield volume.astype(dtype, copy=False).reshape(-1).view(np.uint8).data
 

@@ -8,12 +8,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from nccflow._errors import InputError
 from nccflow._gradients import check_table, usable_volumes
+from nccflow._layout import reordered
 from nccflow._voxels import as_mask, as_voxel_size
 
 if TYPE_CHECKING:
     from dipy.core.gradients import GradientTable
-
-_STREAMS = 8  # Volumes that are transposed at once. More would evict each other from the cache.
 
 
 @dataclass(frozen=True)
@@ -59,10 +58,7 @@ class Series:
         values = self.data[region]
         if len(self.volumes) < values.shape[-1]:
             values = values[..., self.volumes]
-        source, values = values, np.empty(values.shape, np.float32)
-        step = _STREAMS if source.strides[3] > source.itemsize else source.shape[3]
-        for first in range(0, source.shape[3], step):
-            values[..., first : first + step] = source[..., first : first + step]
+        values = reordered(values)
         values[~self.measured[region]] = 0
         return values
 

@@ -12,8 +12,10 @@ from nccflow.interfaces import Publish
 from nccflow.io import find_gradients
 from nccflow.rawdata import bart_pair
 from nccflow.steps import (
+    Fit,
     Options,
     Step,
+    find_task,
     ports_of,
 )
 from nccflow.workflows._nodes import SERIES, build, make_node
@@ -41,6 +43,10 @@ def with_publishing(
     `found` holds the settings that come from sidecars.
     """
     inner = build(builder, asked, compress=False)
+    # No later step reads the many maps of a fit whole, so they are compressed as they are written.
+    for node in map(inner.get_node, inner.list_node_names()):
+        if isinstance(find_task(type(node.interface))[0], Fit):
+            node.inputs.compress = True
     ports = {port: asked[port] for port in ports_of(steps) if port in asked}
     inner.get_node("inputnode").inputs.trait_set(**ports)
 

@@ -8,7 +8,7 @@ from nccflow.correction._gains import gains_over_time
 from nccflow.correction._groups import make_groups
 from nccflow.correction._prediction import fill_missing
 from nccflow.correction._slices import judge
-from nccflow.correction._splines import Blurred, linear, read_sharply, reordered
+from nccflow.correction._splines import Blurred, linear, read_sharply
 from nccflow.correction._warps import Field, Warp, grid_points, rigid
 
 SEEDS = st.integers(0, 2**16)
@@ -19,7 +19,6 @@ def test_the_splines_are_those_of_scipy(shape, seed):
     rng = np.random.default_rng(seed)
     volume = np.asfortranarray(rng.standard_normal(shape))
     at = rng.uniform(0, 1, (3, 5)) * (np.array(shape)[:, None] - 1)
-    np.testing.assert_array_equal(reordered(volume), volume.astype(np.float32))
     for found, order, prefilter in (
         (linear(volume, at), 1, False),
         (Blurred(volume)(at), 2, False),
