@@ -43,11 +43,9 @@ def _controller(n_modules: int) -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def limit_libraries(num_threads: int) -> AbstractContextManager:
-    """Hold BLAS and OpenMP to at most `num_threads`. Raising a count can crash OpenBLAS."""
-    controller = _controller(len(sys.modules))
-    counts = [library.num_threads for library in controller.lib_controllers]
-    return controller.limit(limits=min([num_threads, *counts]))
+def serial_libraries() -> AbstractContextManager:
+    """Hold BLAS and OpenMP to one thread. Their idle threads spin, and would slow the pool's."""
+    return _controller(len(sys.modules)).limit(limits=1)
 
 
 @contextmanager

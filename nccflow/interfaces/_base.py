@@ -43,7 +43,7 @@ from nccflow._names import (
     beside,
     stem_of,
 )
-from nccflow._parallel import limit_libraries, resolve_threads
+from nccflow._parallel import resolve_threads, serial_libraries
 from nccflow.interfaces._inspection import inspect, is_cleared, looks_denoised, without_inspection
 from nccflow.interfaces._traits import InputFile, as_trait, with_options
 from nccflow.io import (
@@ -175,7 +175,7 @@ class Interface(SimpleInterface):
             raise InputError(f"out_file is {name}; give a name that ends in .nii or .nii.gz.")
         try:
             with (
-                limit_libraries(self._num_threads),
+                serial_libraries(),
                 warnings.catch_warnings(record=True) as caught,
             ):
                 warnings.simplefilter("always", DataWarning)

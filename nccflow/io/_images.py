@@ -92,15 +92,19 @@ class ImageFile:
             raise InputError(
                 f"{self.path} does not fit in memory; crop it, or use a larger machine."
             ) from None
-        stored = np.empty(count, proxy.dtype)
         scaled = (proxy.slope, proxy.inter) != (1, 0)
+        buffer = np.empty(count, proxy.dtype) if scaled or proxy.dtype != volumes.dtype else None
         with reading(self.path) as raw, explain_damage(self.path), np.errstate(all="ignore"):
             file = igzip.IGzipFile(fileobj=raw) if _is_gzip(self.path) else raw
             file.read(proxy.offset)
             for volume in volumes:
+                stored = volume if buffer is None else buffer
                 if file.readinto(stored.view(np.uint8).data) != stored.nbytes:  # type: ignore[union-attr]
                     raise EOFError
-                volume[:] = stored * np.float64(proxy.slope) + proxy.inter if scaled else stored
+                if scaled:
+                    volume[:] = stored * np.float64(proxy.slope) + proxy.inter
+                elif stored is not volume:
+                    volume[:] = stored
             file.read(1)  # gzip compares its checksum at the end of the stream.
         return volumes.T.reshape((*self.grid.shape, self.n_volumes), order="F")
 
