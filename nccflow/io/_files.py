@@ -17,6 +17,7 @@ from nccflow._parallel import map_items, resolve_threads
 
 _GZIP_HEADER = b"\x1f\x8b\x08\0\0\0\0\0\0\xff"  # No name and no time: equal data, equal files.
 _LAST_DEFLATE_BLOCK = b"\x03\0"
+_STORED_START = 8  # Bytes; ISA-L hashes four at a time.
 _BLOCK_BYTES = 4 * 2**20
 
 
@@ -106,6 +107,14 @@ def is_among(path: PathLike, files: Iterable[PathLike]) -> bool:
 
 
 def _deflate(block: bytes) -> bytes:
-    """Compress a block to whole bytes, so that the next one can follow it in the same stream."""
-    compressor = isal_zlib.compressobj(1, isal_zlib.DEFLATED, -isal_zlib.MAX_WBITS)
-    return compressor.compress(block) + compressor.flush(isal_zlib.Z_SYNC_FLUSH)
+    """Compress a block to whole bytes, so that the next one can follow it in the same stream.
+
+    Starting from nothing, ISA-L now and then gives other bytes, by where it lies in memory. So the
+    block's start is stored as it is, and serves as the dictionary for the rest.
+    """
+    start, rest = bytes(block[:_STORED_START]), memoryview(block)[_STORED_START:]
+    stored = struct.pack("<BHH", 0, len(start), len(start) ^ 0xFFFF) + start
+    if not rest:
+        return stored
+    compressor = isal_zlib.compressobj(1, isal_zlib.DEFLATED, -isal_zlib.MAX_WBITS, zdict=start)
+    return b"".join([stored, compressor.compress(rest), compressor.flush(isal_zlib.Z_SYNC_FLUSH)])
