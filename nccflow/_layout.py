@@ -14,12 +14,12 @@ _CHUNK, _TILE = 16384, 256  # Voxels for a thread, and those whose rows stay in 
 
 
 def copy_into(target: NDArray, source: NDArray) -> None:
-    """Assign `target[:] = source`, quickly for float32 arrays of three or four axes."""
+    """Assign `target[:] = source`, quickly for a float32 target of three or four axes."""
     rising = [abs(x.strides[0]) < abs(x.strides[-1]) for x in (target, source)]
-    is_single = target.dtype == source.dtype == np.float32 and source.flags.aligned
-    if not is_single or rising[0] == rising[1] or target.shape != source.shape:
+    if target.dtype != np.float32 or rising[0] == rising[1] or target.shape != source.shape:
         target[:] = source
         return
+    source = source.astype(np.float32, order="K", copy=not source.flags.aligned)
     if rising[0]:
         target, source = target.T, source.T
     if source.ndim == 3:
