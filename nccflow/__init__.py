@@ -6,8 +6,9 @@ The names below load on first use, so that importing the package costs nothing.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from nccflow._errors import DataWarning, InputError
+from nccflow import _moved
 from nccflow._version import __version__
+from nccflow.core import DataWarning, InputError
 
 if TYPE_CHECKING:
     from nccflow.correction import correct
@@ -33,6 +34,8 @@ __all__ = [
     "read_gradients",
     "reconstruct",
 ]
+
+_moved.install()
 
 _HOMES = {
     "NoiseModel": "ncc",

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import fft, ndimage
 
-from nccflow._errors import InputError
+from nccflow.core import InputError
 
 __all__ = ["fsim", "relative_error", "snr", "ssim"]
 

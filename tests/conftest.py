@@ -21,6 +21,7 @@ def real_data():
 
 
 def pytest_configure(config):
+    config.addinivalue_line("markers", "slow: left out of the README's test command")
     config.addinivalue_line("markers", "needs(*programs): skip unless the programs are on PATH")
 
 

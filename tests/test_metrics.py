@@ -4,7 +4,7 @@ from scipy import ndimage
 
 from nccflow import InputError
 from nccflow.metrics import _phase_congruency, fsim, relative_error, snr, ssim
-from tests.kspace_files import blobs, noise
+from tests.support.kspace_files import blobs, noise
 
 IMAGE = blobs((64, 64))
 

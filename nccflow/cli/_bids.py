@@ -8,11 +8,11 @@ from typing import Any
 
 import click
 
-from nccflow._errors import InputError
 from nccflow._version import __version__
 from nccflow.cli import _options
 from nccflow.cli._execute import muted_libraries
 from nccflow.cli._options import PATH
+from nccflow.core import InputError
 from nccflow.steps import NOISE, SERIES_STEPS, Count, Number, Option, ports_of
 
 _LEVELS = ("participant", "group")
@@ -99,7 +99,7 @@ def bids(
     With --correct, runs that share a MultipartID are joined, and the images for the field are found
     by B0FieldSource, by IntendedFor, or among the session's runs.
     """
-    from nccflow.io import attempted_stems, entities_of, find_series, join_series, read_filters
+    from nccflow.io.bids import attempted_stems, entities_of, find_series, join_series, read_filters
 
     filters = read_filters(bids_filter_file) if bids_filter_file else {}
     for key in ("sub", "ses"):
@@ -134,7 +134,7 @@ def _process(
     quiet: bool,
     **flags: Any,
 ) -> None:
-    from nccflow.io import start_derivative
+    from nccflow.io.bids import start_derivative
     from nccflow.workflows import Study, run_study
 
     names = ("plugin", "use_plugin", "n_procs", "memory_gb", "sbatch_args")

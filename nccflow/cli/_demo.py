@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from nccflow._errors import InputError
 from nccflow.cli import _options
 from nccflow.cli._execute import process_series
+from nccflow.core import InputError
 
 if TYPE_CHECKING:
     from nccflow.simulate import Phantom
@@ -39,7 +39,7 @@ def demo(out_dir: Path, **flags: Any) -> None:
 def _write_series(phantom: Phantom, out_dir: Path, force: bool) -> Path:
     import numpy as np
 
-    from nccflow._names import beside
+    from nccflow.core import beside
     from nccflow.io import Grid, explain_write_errors, open_image, save_image, write_gradients
     from nccflow.simulate import add_noise
 
@@ -65,7 +65,7 @@ def _write_series(phantom: Phantom, out_dir: Path, force: bool) -> Path:
 def _print_scores(phantom: Phantom, dwi: Path, num_threads: int | None) -> None:
     import numpy as np
 
-    from nccflow._names import DENOISED, map_suffix
+    from nccflow.core import DENOISED, map_suffix
     from nccflow.io import open_image
     from nccflow.models import TensorModel
 

@@ -19,9 +19,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from nccflow._errors import DataWarning, InputError
-from nccflow._names import stem_of
 from nccflow.cli._options import as_options
+from nccflow.core import DataWarning, InputError, stem_of
 from nccflow.steps import Step, find_task
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ from typing import Any
 
 import click
 
-from nccflow._errors import InputError
 from nccflow._version import __version__
+from nccflow.core import InputError
 
 
 class _Refusal(click.ClickException):

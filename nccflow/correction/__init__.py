@@ -1,11 +1,11 @@
 """Correction of motion, eddy currents, lost slices, gain and susceptibility distortion."""
 
 from nccflow.correction._alignment import Alignment
-from nccflow.correction._apply import Corrected, apply_alignment
 from nccflow.correction._correct import correct
 from nccflow.correction._denoise import denoise_aligned, gather_aligned
 from nccflow.correction._estimate import estimate_alignment
-from nccflow.correction._pairs import choose_pair, estimate_field
 from nccflow.correction._runs import USUAL_READOUT, Run
+from nccflow.correction.resampling import Corrected, apply_alignment
+from nccflow.correction.susceptibility import choose_pair, estimate_field
 
 __all__ = ["Corrected", "correct"]

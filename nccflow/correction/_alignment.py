@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
-from nccflow._errors import InputError
+from nccflow.core import InputError
 from nccflow.correction._runs import USUAL_READOUT, Run
 from nccflow.correction._warps import N_EDDY, Field, Warp
 

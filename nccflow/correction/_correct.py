@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nccflow._errors import InputError
-from nccflow._parallel import resolve_threads
-from nccflow.correction._apply import Corrected, apply_alignment
+from nccflow.core import InputError
 from nccflow.correction._denoise import denoise_aligned
 from nccflow.correction._estimate import estimate_alignment
-from nccflow.correction._pairs import estimate_field
 from nccflow.correction._runs import Run
+from nccflow.correction.resampling import Corrected, apply_alignment
+from nccflow.correction.susceptibility import estimate_field
+from nccflow.kernels import resolve_threads
 from nccflow.ncc import NoiseModel, check_noise
 
 if TYPE_CHECKING:

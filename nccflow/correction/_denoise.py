@@ -14,14 +14,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
-from nccflow._jit import kernel
-from nccflow._parallel import map_chunks, map_items, resolve_threads, serial_blas
 from nccflow.correction._alignment import Alignment, Volumes
 from nccflow.correction._groups import LEAST_VOLUMES, make_groups
-from nccflow.correction._repair import Repaired
 from nccflow.correction._runs import Run
 from nccflow.correction._splines import Sharp, read_sharply
+from nccflow.correction.outliers import Repaired
 from nccflow.denoising import Denoised, denoise_with_diagnostics
+from nccflow.kernels import kernel, map_chunks, map_items, resolve_threads, serial_blas
 from nccflow.ncc import NoiseModel
 from nccflow.noise import as_series, equalised, rounding_step
 

@@ -7,19 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
-from nccflow._errors import InputError, warn
-from nccflow._parallel import map_items, resolve_threads, serial_blas
-from nccflow._words import b_values, listed
+from nccflow.core import InputError, b_values, listed, warn
 from nccflow.correction._alignment import Alignment, Sample, Volumes
-from nccflow.correction._gains import gains_over_time
 from nccflow.correction._groups import LEAST_VOLUMES, make_groups
-from nccflow.correction._levels import make_level, spacings
-from nccflow.correction._register import Group
 from nccflow.correction._runs import PARALLEL, USUAL_READOUT, Run, with_readout_times
-from nccflow.correction._slices import find_lost
 from nccflow.correction._splines import Blurred, Sharp, linear
-from nccflow.correction._ties import LEAST_LIKENESS, Match, Tie
 from nccflow.correction._warps import grid_points
+from nccflow.correction.outliers import find_lost, gains_over_time
+from nccflow.correction.registration import LEAST_LIKENESS, Group, Match, Tie, make_level, spacings
+from nccflow.kernels import map_items, resolve_threads, serial_blas
 from nccflow.ncc import fill_nearest
 
 SAME_HEAD = 0.45  # The detail of b=0 images correlates by 0.7 in one head, and 0.3 in two.

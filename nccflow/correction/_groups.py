@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow._gradients import group_bvals
+from nccflow.core.shells import group_bvals
 
 LEAST_VOLUMES = 6  # Fewer directions do not even fix a tensor, so they predict little.
 _MOST_VOLUMES = 72  # Larger groups are dealt into several, which keeps time and memory linear.

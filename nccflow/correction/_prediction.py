@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, optimize
 
-from nccflow._jit import kernel
+from nccflow.kernels import kernel
 
 _FREE = 1e6  # The variance of a voxel's mean, over that of the noise: in effect unlimited.
 _START = np.log([1.0, 1.5, 1.0])

@@ -8,11 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nccflow._choices import PHASE_ENCODINGS
-from nccflow._errors import InputError, check_choice
-from nccflow._layout import reordered
-from nccflow._masking import brain_mask
-from nccflow._voxels import as_mask
+from nccflow.core import PHASE_ENCODINGS, InputError, check_choice
+from nccflow.kernels import as_mask, reordered
+from nccflow.masking import brain_mask
 
 if TYPE_CHECKING:
     from dipy.core.gradients import GradientTable

@@ -11,7 +11,7 @@ from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from nccflow._jit import helper, kernel
+from nccflow.kernels import helper, kernel
 
 Values = NDArray[np.float32]
 

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
-from nccflow._jit import helper, kernel
 from nccflow.correction._splines import linear
+from nccflow.kernels import helper, kernel
 
 N_EDDY = 9  # The terms x, y, z, xy, xz, yz, x², y², z². A constant is a translation.
 LEAST_STRETCH = 0.05  # A field that folds the image over must not make its values negative.

@@ -7,14 +7,21 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
-from nccflow._choices import DENOISING_METHODS, LARGEST_PATCH, PRIORS
-from nccflow._errors import NEGATIVE, InputError, check_choice, warn
-from nccflow._parallel import map_items, resolve_threads
+from nccflow.core import (
+    DENOISING_METHODS,
+    LARGEST_PATCH,
+    NEGATIVE,
+    PRIORS,
+    InputError,
+    check_choice,
+    warn,
+)
 from nccflow.denoising._lowrank import denoise_lowrank
 from nccflow.denoising._plugin import Prior, denoise_plugin
 from nccflow.denoising._problem import Problem
 from nccflow.denoising._result import Denoised
 from nccflow.denoising._volumewise import denoise_tv
+from nccflow.kernels import map_items, resolve_threads
 from nccflow.ncc import NoiseModel, check_noise, scales_of
 from nccflow.noise import (
     Series,

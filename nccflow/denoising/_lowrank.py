@@ -17,15 +17,24 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from nccflow._jit import kernel
-from nccflow._parallel import map_items
 from nccflow.denoising._problem import LOWEST_SIGNAL, Problem
 from nccflow.denoising._refit import refit, shell_labels
 from nccflow.denoising._sweep import Totals, sweep
 from nccflow.denoising._wiener import MOST_VOXELS, Frequencies, add_wiener_estimates, frequencies
+from nccflow.kernels import (
+    Bar,
+    Shape,
+    Spectrum,
+    gather,
+    gram,
+    kernel,
+    map_items,
+    optimal_gains,
+    patch_shape,
+    shrink,
+)
 from nccflow.ncc import invert_ncc_mean, ratio, variance_of_mean
 from nccflow.noise import Series, as_series, shared_noise
-from nccflow.patches import Bar, Shape, Spectrum, gather, gram, optimal_gains, patch_shape, shrink
 
 # The pilot needs more voxels to find the components of more volumes, but the larger its patch,
 # the more of a small bundle is lost in it.

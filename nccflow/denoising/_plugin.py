@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nccflow._errors import InputError
+from nccflow.core import InputError
 from nccflow.denoising._problem import LOWEST_SIGNAL, Problem, deviation_of_squares
 from nccflow.ncc import bessel_ratio, invert_ncc_mean
 

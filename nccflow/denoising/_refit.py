@@ -19,9 +19,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from nccflow._jit import borrowing_helper, kernel
-from nccflow._parallel import map_items
 from nccflow.denoising._sweep import Source
+from nccflow.kernels import borrowing_helper, kernel, map_items
 
 _SHELL_GAP = 1.15  # A ratio of powers. The sorted volumes of one shell lie closer together.
 _SAMPLE = 10_000  # Voxels. They give the power of a volume to about 1%.

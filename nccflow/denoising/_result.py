@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nccflow._gradients import shells
-from nccflow._parallel import map_items
-from nccflow._voxels import as_mask
+from nccflow.core.shells import shells
 from nccflow.denoising._problem import Problem
+from nccflow.kernels import as_mask, map_items
 from nccflow.ncc import NoiseModel, ncc_mean, scales_of
 
 if TYPE_CHECKING:

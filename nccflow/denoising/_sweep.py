@@ -7,9 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow._jit import kernel
-from nccflow._parallel import map_items
-from nccflow.patches import Bar, Shape, occupied, origins
+from nccflow.kernels import Bar, Shape, kernel, map_items, occupied, origins
 
 _LEAST_WEIGHT = 1e-30  # Its inverse still fits in float32.
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow._gradients import usable_volumes
+from nccflow.core.shells import usable_volumes
 from nccflow.denoising._denoise import LEAST_VOLUMES, denoise
 from nccflow.denoising._result import Denoised
 from nccflow.ncc import NoiseModel, invert_ncc_mean, scales_of

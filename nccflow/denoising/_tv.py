@@ -8,7 +8,7 @@ gradient is in forward differences divided by the voxel's lengths, of which the 
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow._jit import helper, kernel
+from nccflow.kernels import helper, kernel
 
 # The primal step is _STEP / (_STEP_WEIGHT + weight). The dual step follows from it so that the
 # method always converges: these two set only how fast.

@@ -8,11 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from nccflow._parallel import map_items
 from nccflow.denoising._problem import Problem, deviation_of_squares
 from nccflow.denoising._tv import TotalVariation
+from nccflow.kernels import map_items, patch_shape
 from nccflow.ncc import Estimate, invert_ncc_mean, majorize_minimize, ncc_mean, ncc_variance
-from nccflow.patches import patch_shape
 
 _SAMPLE_VOXELS = 30_000  # The weight is chosen on a block of this size.
 _SAMPLE_VOLUMES = 3  # The darkest, the median and the brightest.

@@ -17,10 +17,19 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, linalg
 
-from nccflow._jit import borrowing_helper, kernel
-from nccflow._lanes import LANES, Lanes, aligned_rows, load, spread, store, total
 from nccflow.denoising._sweep import Totals
-from nccflow.patches import Shape
+from nccflow.kernels import (
+    LANES,
+    Lanes,
+    Shape,
+    aligned_rows,
+    borrowing_helper,
+    kernel,
+    load,
+    spread,
+    store,
+    total,
+)
 
 MOST_VOXELS = LANES  # Larger patches blur fine bundles, and smaller ones remove less noise.
 

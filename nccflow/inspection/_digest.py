@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow._masking import otsu
+from nccflow.masking import otsu
 
 LEAST_SLICES = 5  # A handful of slices need not be neighbours.
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from nccflow._errors import InputError, warn
+from nccflow.core import InputError, warn
 
 LEAVE_OUT = "leave_out (--leave-out)"
 OVERRIDE = "set inspect=False (--no-inspect)"

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from nccflow._words import briefly, named
+from nccflow.core import briefly, named
 from nccflow.inspection._digest import Digest
 from nccflow.inspection._findings import CORRECT, LEAVE_OUT, Finding, numbers
 from nccflow.inspection._levels import Levels, measure_levels, tensor_basis

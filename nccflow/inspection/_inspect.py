@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nccflow._errors import InputError
-from nccflow._gradients import check_table, subtable
-from nccflow._voxels import as_mask, as_voxel_size
+from nccflow.core import InputError
+from nccflow.core.shells import check_table, subtable
 from nccflow.inspection._digest import Digest, coarsen
 from nccflow.inspection._findings import Finding, enforce
 from nccflow.inspection._gain import check_gain
@@ -20,6 +19,7 @@ from nccflow.inspection._slices import check_slices
 from nccflow.inspection._table import Table
 from nccflow.inspection._volumes import check_remainder, find_empty, find_foreign
 from nccflow.inspection._weighting import check_decay, find_misplaced
+from nccflow.kernels import as_mask, as_voxel_size
 
 if TYPE_CHECKING:
     from dipy.core.gradients import GradientTable

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from nccflow._words import named
+from nccflow.core import named
 from nccflow.inspection._digest import LEAST_SLICES, Digest
 from nccflow.inspection._findings import CORRECT, Finding, numbers
 from nccflow.inspection._statistics import compact_blocks

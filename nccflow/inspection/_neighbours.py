@@ -4,7 +4,7 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
-from nccflow._gradients import usable_volumes
+from nccflow.core.shells import usable_volumes
 
 
 def neighbour_correlation(data: NDArray, gtab: GradientTable, mask: NDArray) -> float | None:

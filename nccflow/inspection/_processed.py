@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow._words import named
+from nccflow.core import named
 from nccflow.inspection._digest import LEAST_SLICES, Digest
 from nccflow.inspection._findings import Finding, numbers
 from nccflow.inspection._table import Table

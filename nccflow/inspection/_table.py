@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow._gradients import encoding_shapes, shells
+from nccflow.core.shells import encoding_shapes, shells
 
 if TYPE_CHECKING:
     from dipy.core.gradients import GradientTable

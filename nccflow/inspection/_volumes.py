@@ -3,9 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow._choices import MAX_DIFFUSIVITY
-from nccflow._gradients import count_directions
-from nccflow._words import named
+from nccflow.core import MAX_DIFFUSIVITY, named
+from nccflow.core.shells import count_directions
 from nccflow.inspection._digest import Cells, Digest
 from nccflow.inspection._findings import Finding, numbers
 from nccflow.inspection._statistics import correlation, spread

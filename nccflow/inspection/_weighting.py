@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow._words import named, spans
+from nccflow.core import named, spans
 from nccflow.inspection._digest import Digest
 from nccflow.inspection._findings import LEAVE_OUT, OVERRIDE, Finding, numbers
 from nccflow.inspection._table import Table

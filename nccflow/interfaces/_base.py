@@ -32,18 +32,19 @@ from nipype.interfaces.base import (
 from numpy.typing import ArrayLike, NDArray
 
 import nccflow
-from nccflow._errors import DataWarning, InputError, warn
-from nccflow._names import (
+from nccflow.core import (
     ALIGNMENT,
     INSPECTION,
     MISSING,
     RUN_NAME,
     SIGMA,
     VOLUME_SCALES,
+    DataWarning,
+    InputError,
     beside,
     stem_of,
+    warn,
 )
-from nccflow._parallel import resolve_threads, serial_libraries
 from nccflow.interfaces._inspection import inspect, is_cleared, looks_denoised, without_inspection
 from nccflow.interfaces._traits import InputFile, as_trait, with_options
 from nccflow.io import (
@@ -61,9 +62,10 @@ from nccflow.io import (
     write_gradients,
     write_sidecar,
 )
+from nccflow.io.kspace import bart_pair
+from nccflow.kernels import resolve_threads, serial_libraries
 from nccflow.ncc import NoiseModel
 from nccflow.noise import as_series, estimate_scales, rounding_step
-from nccflow.rawdata import bart_pair
 from nccflow.steps import INSPECT, NOISE, READ
 
 

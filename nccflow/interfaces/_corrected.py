@@ -8,8 +8,7 @@ import numpy as np
 from nipype.interfaces.base import File, InputMultiObject
 from numpy.typing import NDArray
 
-from nccflow._errors import InputError, warn
-from nccflow._names import CORRECTED, CORRECTED_MASK, INSPECTION
+from nccflow.core import CORRECTED, CORRECTED_MASK, INSPECTION, InputError, warn
 from nccflow.interfaces._base import InputSpec, Interface, SeriesInputSpec, SeriesOutputSpec
 from nccflow.interfaces._traits import InputFile, with_options
 from nccflow.io import (

@@ -11,16 +11,16 @@ from nipype.interfaces.base import (
 )
 from numpy.typing import NDArray
 
-from nccflow._errors import InputError, warn
-from nccflow._masking import brain_mask
-from nccflow._names import (
+from nccflow.core import (
     CONFOUNDS,
     CORRECTED_MASK,
     CORRECTED_SIGMA,
     CORRECTION,
     VOLUME_SCALES,
+    InputError,
+    briefly,
+    warn,
 )
-from nccflow._words import briefly
 from nccflow.correction import (
     USUAL_READOUT,
     Alignment,
@@ -40,6 +40,7 @@ from nccflow.io import (
     read_sidecar,
     write_tsv,
 )
+from nccflow.masking import brain_mask
 from nccflow.steps import CORRECT
 
 _SHIFT = "Shift of the brain's centre to the {}, from the first b=0 image"

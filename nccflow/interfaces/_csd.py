@@ -4,8 +4,7 @@ from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
-from nccflow._errors import InputError
-from nccflow._names import map_suffix
+from nccflow.core import InputError, map_suffix
 from nccflow.interfaces._base import NoiseInputSpec
 from nccflow.interfaces._harmonics import HarmonicsInterface, file_list, selected
 from nccflow.interfaces._traits import as_trait, out_file_input, with_options

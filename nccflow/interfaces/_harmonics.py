@@ -6,11 +6,10 @@ import numpy as np
 from nipype.interfaces.base import File, traits
 from numpy.typing import NDArray
 
-from nccflow._choices import SH_BASES
-from nccflow._layout import as_image
-from nccflow._voxels import as_mask
+from nccflow.core import SH_BASES
 from nccflow.interfaces._base import Interface
 from nccflow.io import FRAMES, Series, convert_sh, frame_matrix
+from nccflow.kernels import as_image, as_mask
 from nccflow.models import find_peaks
 from nccflow.models.sh import order_of
 from nccflow.ncc import NoiseModel

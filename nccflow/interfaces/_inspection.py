@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from nccflow._names import CORRECTION, INSPECTION, SLICE_SIGNAL
-from nccflow._words import in_corrected
+from nccflow.core import CORRECTION, INSPECTION, SLICE_SIGNAL, in_corrected
 from nccflow.inspection import Finding, check_labels, enforce, inspect_series, kept_volumes
 from nccflow.io import Series
 

@@ -2,10 +2,10 @@
 
 from nipype.interfaces.base import File, TraitedSpec
 
-from nccflow._masking import brain_mask
-from nccflow._names import CORRECTED_MASK, MASK
+from nccflow.core import CORRECTED_MASK, MASK
 from nccflow.interfaces._base import Interface, SeriesInputSpec
 from nccflow.interfaces._traits import out_file_input
+from nccflow.masking import brain_mask
 
 
 class _BrainMaskInputSpec(SeriesInputSpec):

@@ -13,15 +13,14 @@ from nipype.interfaces.base import (
 )
 from numpy.typing import NDArray
 
-from nccflow._errors import InputError
-from nccflow._masking import brain_mask
-from nccflow._names import (
+from nccflow.core import (
     ALIGNMENT,
     FIELD,
     MISSING,
+    InputError,
     beside,
+    in_corrected,
 )
-from nccflow._words import in_corrected
 from nccflow.correction import (
     USUAL_READOUT,
     Alignment,
@@ -49,6 +48,7 @@ from nccflow.io import (
     open_series,
     read_sidecar,
 )
+from nccflow.masking import brain_mask
 from nccflow.ncc import NoiseModel
 from nccflow.steps import ALIGN, READ
 

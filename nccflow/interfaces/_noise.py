@@ -7,8 +7,7 @@ import numpy as np
 from nipype.interfaces.base import File, OutputMultiObject, TraitedSpec, traits
 from numpy.typing import NDArray
 
-from nccflow._errors import InputError, warn
-from nccflow._names import DENOISED, N_COILS, RESIDUAL, SIGMA, beside, map_suffix
+from nccflow.core import DENOISED, N_COILS, RESIDUAL, SIGMA, InputError, beside, map_suffix, warn
 from nccflow.denoising import Denoised, denoise_traces, denoise_with_diagnostics
 from nccflow.interfaces._base import Interface, NoiseInputSpec, SeriesOutputSpec, summarise_noise
 from nccflow.interfaces._traits import InputFile, out_file_input, with_options

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from nipype.interfaces.base import traits
 
-from nccflow._names import RUN_NAME, SLICE_SIGNAL, beside, stem_of
+from nccflow.core import RUN_NAME, SLICE_SIGNAL, beside, stem_of
 from nccflow.interfaces._base import Interface, NoiseInputSpec, SeriesOutputSpec
 from nccflow.interfaces._inspection import inspect, without_inspection
 from nccflow.io import Series, describe_floor, save_image

@@ -16,18 +16,17 @@ from nipype.interfaces.base import (
     traits,
 )
 
-from nccflow._errors import InputError
-from nccflow._names import beside, with_one_desc
-from nccflow._parallel import map_items, resolve_threads
+from nccflow.core import InputError, beside, with_one_desc
 from nccflow.io import (
     explain_write_errors,
     is_among,
-    name_sources,
     read_blocks,
     read_sidecar,
     write_blocks,
     write_sidecar,
 )
+from nccflow.io.bids import name_sources
+from nccflow.kernels import map_items, resolve_threads
 
 _FILES_AT_ONCE = 2  # While one is read or written, the other can be compressed.
 

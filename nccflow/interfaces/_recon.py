@@ -5,13 +5,11 @@ from typing import Any
 import numpy as np
 from nipype.interfaces.base import File, traits
 
-from nccflow._choices import FORMS, PENALTIES
-from nccflow._errors import InputError
-from nccflow._names import MAGNITUDE, PHASE, RECON_SIGMA, stem_of
+from nccflow.core import FORMS, MAGNITUDE, PENALTIES, PHASE, RECON_SIGMA, InputError, stem_of
 from nccflow.interfaces._base import InputSpec, Interface, SeriesOutputSpec
 from nccflow.interfaces._traits import as_trait, out_file_input, with_options
 from nccflow.io import Grid
-from nccflow.rawdata import FORMATS, KSpace, kind_of, open_kspace
+from nccflow.io.kspace import FORMATS, KSpace, kind_of, open_kspace
 from nccflow.recon import ALGORITHMS, SENSE, reconstruct_series, resolve_options
 from nccflow.steps import METHOD_OPTIONS, RECON
 

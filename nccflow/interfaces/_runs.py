@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow._errors import DataWarning, InputError, warn
-from nccflow._gradients import subtable
-from nccflow._names import CORRECTION, PathLike, beside
+from nccflow.core import CORRECTION, DataWarning, InputError, PathLike, beside, warn
+from nccflow.core.shells import subtable
 from nccflow.correction import Run, choose_pair
 from nccflow.io import (
     Encoding,

@@ -2,8 +2,7 @@
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
-from nccflow._errors import InputError
-from nccflow._names import beside, map_suffix
+from nccflow.core import InputError, beside, map_suffix
 from nccflow.interfaces._base import NoiseInputSpec
 from nccflow.interfaces._harmonics import HarmonicsInterface, file_list, selected
 from nccflow.interfaces._traits import out_file_input, with_options

@@ -7,14 +7,11 @@ import numpy as np
 from nipype.interfaces.base import File, TraitedSpec, traits
 from numpy.typing import NDArray
 
-from nccflow._choices import MIN_COILS
-from nccflow._errors import InputError
-from nccflow._layout import as_image
-from nccflow._names import map_suffix
-from nccflow._voxels import as_mask
+from nccflow.core import MIN_COILS, InputError, map_suffix
 from nccflow.interfaces._base import Interface, NoiseInputSpec
 from nccflow.interfaces._traits import as_trait, out_file_input, with_options
 from nccflow.io import FRAMES, TENSOR_FORMATS, Grid, Series, convert_tensor, frame_matrix
+from nccflow.kernels import as_image, as_mask
 from nccflow.models import TensorFit, TensorFlag, TensorModel
 from nccflow.models.tensor import DIPY_NAMES, FIT_METHODS, LIKELIHOOD_FITS, MAX_DIFFUSIVITY
 from nccflow.ncc import NoiseModel

@@ -1,19 +1,5 @@
 """Reading and writing the files of diffusion MRI."""
 
-import sys
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
-
-from nccflow.io._bids import (
-    BIDSSeries,
-    entities_of,
-    find_series,
-    link_with_sidecar,
-    read_filters,
-    start_derivative,
-)
-from nccflow.io._bids_fields import field_files, find_field_images
-from nccflow.io._bids_runs import attempted_stems, join_series
 from nccflow.io._encoding import Encoding, differ_in_shim, read_encoding, settle_encodings
 from nccflow.io._files import (
     atomic_write,
@@ -46,18 +32,14 @@ from nccflow.io._images import (
     read_grid,
     save_image,
 )
-from nccflow.io._logbook import Logbook
 from nccflow.io._responses import read_response, write_response
 from nccflow.io._results import Results, read_volume
 from nccflow.io._series import Series, joined_table, load_phase, open_series
 from nccflow.io._sidecars import describe_floor, read_sidecar, write_sidecar
-from nccflow.io._sources import name_sources
 from nccflow.io._tensors import TENSOR_FORMATS, convert_tensor
 from nccflow.io._text import read_text
 from nccflow.io._tsv import write_tsv
-
-if TYPE_CHECKING:
-    from nccflow.rawdata import KSpace, read_kspace
+from nccflow.io.kspace import KSpace, read_kspace
 
 __all__ = [
     "KSpace",
@@ -69,17 +51,3 @@ __all__ = [
     "read_response",
     "write_response",
 ]
-
-
-def __getattr__(name: str) -> Any:
-    """Offer the two public names of `nccflow.rawdata`, which is built on this package."""
-    if name not in ("KSpace", "read_kspace"):
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module("nccflow.rawdata"), name)
-
-
-def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
-
-
-sys.modules[f"{__name__}._acquisition"] = sys.modules[__name__]  # Stored pickles name this module.

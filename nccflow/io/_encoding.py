@@ -10,9 +10,7 @@ import nibabel as nib
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow._choices import ANATOMICAL_ENCODINGS
-from nccflow._errors import InputError, warn
-from nccflow._words import listed
+from nccflow.core import ANATOMICAL_ENCODINGS, InputError, listed, warn
 
 _PARALLEL = 0.85  # The cosine between two axes that count as one: about 30°.
 _LONGEST_READOUT = 1.0  # In seconds. A larger number was meant as milliseconds.

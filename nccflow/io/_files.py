@@ -11,9 +11,8 @@ from typing import BinaryIO
 
 from isal import isal_zlib
 
-from nccflow._errors import InputError
-from nccflow._names import PathLike
-from nccflow._parallel import map_items, resolve_threads
+from nccflow.core import InputError, PathLike
+from nccflow.kernels import map_items, resolve_threads
 
 _GZIP_HEADER = b"\x1f\x8b\x08\0\0\0\0\0\0\xff"  # No name and no time: equal data, equal files.
 _LAST_DEFLATE_BLOCK = b"\x03\0"

@@ -5,7 +5,7 @@ from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
-from nccflow._errors import InputError
+from nccflow.core import InputError
 
 _DICOM_MARK = slice(128, 132)  # Where every DICOM file has the letters DICM.
 _MOST_FILES = 20  # Of a folder that are looked at.

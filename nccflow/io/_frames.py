@@ -11,7 +11,7 @@ world
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nccflow._errors import InputError, check_choice
+from nccflow.core import InputError, check_choice
 
 # Each frame, with its name under OrientationEncoding.Reference in a sidecar.
 FRAMES = {"voxel": "ijk", "fsl": "bvec", "world": "xyz"}

@@ -8,11 +8,17 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import ArrayLike, NDArray
 
-from nccflow._choices import B0_THRESHOLD, NORM_RULES
-from nccflow._errors import InputError, check_choice, warn
-from nccflow._gradients import count_directions, usable_volumes
-from nccflow._names import PathLike, beside
-from nccflow._words import named
+from nccflow.core import (
+    B0_THRESHOLD,
+    NORM_RULES,
+    InputError,
+    PathLike,
+    beside,
+    check_choice,
+    named,
+    warn,
+)
+from nccflow.core.shells import count_directions, usable_volumes
 from nccflow.io._files import write_text
 from nccflow.io._frames import frame_matrix
 from nccflow.io._text import format_table, read_table

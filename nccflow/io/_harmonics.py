@@ -4,8 +4,7 @@ import numpy as np
 from dipy.reconst.shm import convert_sh_descoteaux_tournier
 from numpy.typing import ArrayLike, NDArray
 
-from nccflow._choices import SH_BASES
-from nccflow._errors import check_choice
+from nccflow.core import SH_BASES, check_choice
 from nccflow.io._frames import frame_matrix
 
 # Each convention, with the frame of its directions.

@@ -17,14 +17,11 @@ from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
 from numpy.typing import ArrayLike, NDArray
 
-from nccflow._errors import InputError, warn
-from nccflow._layout import copy_into
-from nccflow._names import PathLike
-from nccflow._parallel import map_items
-from nccflow._voxels import binarise
+from nccflow.core import InputError, PathLike, warn
 from nccflow.io._files import reading, write_blocks
 from nccflow.io._formats import refuse_other_formats
 from nccflow.io._frames import is_valid_affine
+from nccflow.kernels import binarise, copy_into, map_items
 
 MAX_VOXELS = 2**28
 MAX_VOLUMES = 10_000

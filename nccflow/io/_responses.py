@@ -8,9 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow._choices import B0_THRESHOLD
-from nccflow._errors import InputError
-from nccflow._names import PathLike
+from nccflow.core import B0_THRESHOLD, InputError, PathLike
 from nccflow.io._files import write_text
 from nccflow.io._text import format_table, read_table
 

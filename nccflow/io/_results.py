@@ -8,7 +8,7 @@ import nibabel as nib
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow._names import CORRECTED_MASK, MASK, PathLike, beside
+from nccflow.core import CORRECTED_MASK, MASK, PathLike, beside
 from nccflow.io._images import Grid, open_image
 from nccflow.io._series import Series
 from nccflow.io._sidecars import read_sidecar

@@ -9,10 +9,19 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
-from nccflow._choices import B0_THRESHOLD
-from nccflow._errors import NEGATIVE, InputError, warn
-from nccflow._gradients import subtable
-from nccflow._names import INSPECTION, RUN_NAME, SLICE_SIGNAL, VOLUME_SCALES, PathLike, beside
+from nccflow.core import (
+    B0_THRESHOLD,
+    INSPECTION,
+    NEGATIVE,
+    RUN_NAME,
+    SLICE_SIGNAL,
+    VOLUME_SCALES,
+    InputError,
+    PathLike,
+    beside,
+    warn,
+)
+from nccflow.core.shells import subtable
 from nccflow.io._gradients import ExactTable, convert_frame, find_gradients, read_gradients
 from nccflow.io._images import Grid, ImageFile, load_mask, load_on_grid, open_image
 from nccflow.io._sidecars import read_floor, read_sidecar

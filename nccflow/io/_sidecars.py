@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 import nccflow
-from nccflow._errors import InputError, warn
-from nccflow._names import PathLike, beside
+from nccflow.core import InputError, PathLike, beside, warn
 from nccflow.io._files import write_text
 from nccflow.io._images import ImageFile
 from nccflow.io._text import read_text

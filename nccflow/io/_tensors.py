@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nccflow._errors import InputError, check_choice
+from nccflow.core import InputError, check_choice
 from nccflow.io._frames import frame_matrix
 
 

@@ -8,8 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow._errors import InputError
-from nccflow._names import PathLike
+from nccflow.core import InputError, PathLike
 from nccflow.io._files import reading
 
 MAX_TEXT_BYTES = 16 * 2**20

@@ -5,7 +5,7 @@ import io
 import re
 from collections.abc import Iterable, Sequence
 
-from nccflow._names import PathLike
+from nccflow.core import PathLike
 from nccflow.io._files import write_text
 
 Cell = str | int | float | None

@@ -10,8 +10,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nccflow._jit import helper, kernel
-from nccflow._simd import log
+from nccflow.kernels import helper, kernel, log
 
 _LIFT = 8
 _LARGEST = 1e30  # The ratio is 1 to rounding long before this; beyond it t**_LIFT overflows.

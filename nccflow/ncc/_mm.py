@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nccflow._jit import helper, kernel
+from nccflow.kernels import helper, kernel
 from nccflow.ncc._bessel import ratio, ratio_and_log
 
 _LANES = 8  # Doubles in the widest vector.

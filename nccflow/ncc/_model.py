@@ -8,9 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
-from nccflow._choices import MIN_COILS
-from nccflow._errors import InputError, warn
-from nccflow._words import named
+from nccflow.core import MIN_COILS, InputError, named, warn
 
 _MASKED = 0.1  # A map with this share of its other voxels invalid was cut out with a mask.
 

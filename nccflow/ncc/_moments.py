@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
-from nccflow._jit import helper, kernel
+from nccflow.kernels import helper, kernel
 
 _ROWS = 128  # Steps of 1/N, from 0 to 2.
 _COLUMNS = 512  # Steps of 2N / (2N + excess), from 0 (no noise) to 1 (no signal).

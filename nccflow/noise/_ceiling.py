@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow._choices import CEILINGS
+from nccflow.core import CEILINGS
 
 _LEAST_VOXELS = 5
 _PILED_UP = 3  # Times as common as the values just below.

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import optimize, special
 
-from nccflow._choices import MIN_COILS
+from nccflow.core import MIN_COILS
 
 MAX_COILS = 128.0
 _STRATUM_WIDTH = 0.04  # In log power: far less than the spread of the noise itself.

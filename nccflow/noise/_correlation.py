@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from nccflow.kernels import origins
 from nccflow.noise._series import Series
-from nccflow.patches import origins
 
 _BLOCK = (10, 10, 4)
 _MOST_BLOCKS = 200

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nccflow._errors import NEGATIVE, InputError, check_choice, warn
+from nccflow.core import NEGATIVE, InputError, check_choice, warn
 from nccflow.ncc import NoiseModel, check_noise
 from nccflow.noise._air import Air, fit_air, fit_noise_scan
 from nccflow.noise._chi import ChiFit

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
-from nccflow._errors import InputError
-from nccflow._parallel import map_items
+from nccflow.core import InputError
+from nccflow.kernels import map_items
 from nccflow.noise._series import Series
 
 _WIDTHS = (0.7, 1.2, 2.0, 3.5)  # In voxels.

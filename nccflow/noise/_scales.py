@@ -11,12 +11,11 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow._choices import MIN_COILS
-from nccflow._words import briefly, spans
+from nccflow.core import MIN_COILS, briefly, spans
+from nccflow.kernels import origins, patch_shape
 from nccflow.noise._groups import grouped
 from nccflow.noise._series import Series
 from nccflow.noise._spread import from_variance
-from nccflow.patches import origins, patch_shape
 
 _PATCH_VOXELS, _LEAST_VOXELS = 150, 100  # Several for each volume that is compared.
 _MOST_PATCHES, _LEAST_PATCHES, _MOST_COMPARED = 400, 16, 64

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, special
 
-from nccflow._choices import MIN_COILS
+from nccflow.core import MIN_COILS
 from nccflow.ncc import fill_nearest
 from nccflow.noise._chi import MAX_COILS, ChiFit
 from nccflow.noise._series import Series

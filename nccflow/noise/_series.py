@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nccflow._errors import InputError
-from nccflow._gradients import check_table, usable_volumes
-from nccflow._layout import reordered
-from nccflow._voxels import as_mask, as_voxel_size
+from nccflow.core import InputError
+from nccflow.core.shells import check_table, usable_volumes
+from nccflow.kernels import as_mask, as_voxel_size, reordered
 
 if TYPE_CHECKING:
     from dipy.core.gradients import GradientTable

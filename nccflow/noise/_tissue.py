@@ -14,7 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from nccflow._parallel import map_items
+from nccflow.kernels import Shape, gather, map_items, occupied, origins, patch_means, patch_shape
 from nccflow.ncc import variance_of_mean
 from nccflow.noise._air import Air
 from nccflow.noise._correlation import shared_noise
@@ -22,7 +22,6 @@ from nccflow.noise._field import enlarge, local_median, smooth
 from nccflow.noise._floor import coils_in_object
 from nccflow.noise._series import Series
 from nccflow.noise._variance import Found, Measured, interpret, measure
-from nccflow.patches import Shape, gather, occupied, origins, patch_means, patch_shape
 
 LEAST_VOLUMES = 5  # With fewer, neighbouring voxels stand in for volumes.
 _MOST_VOLUMES = 64

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from nccflow.kernels import Patches, Spectrum, gram, optimal_gains, shrink
 from nccflow.ncc import variance_of_mean
-from nccflow.patches import Patches, Spectrum, gram, optimal_gains, shrink
 
 _PROBES = np.arange(128)  # The entries of a patch at which xi is evaluated.
 

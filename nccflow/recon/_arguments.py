@@ -7,8 +7,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nccflow._choices import TRAJECTORY_UNITS
-from nccflow._errors import InputError, check_choice, warn
+from nccflow.core import TRAJECTORY_UNITS, InputError, check_choice, warn
 
 _SLACK = 1.02  # Measured trajectories overshoot a little.
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow._errors import InputError, warn
-from nccflow._fourier import centred_fft
+from nccflow.core import InputError, warn
+from nccflow.kernels import centred_fft
 from nccflow.recon._espirit import espirit
 from nccflow.recon._ghost_maps import find_ghosts
 from nccflow.recon._operators import Cartesian, Encoding, NonCartesian, Sense

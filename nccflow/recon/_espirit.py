@@ -4,7 +4,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from nccflow._parallel import map_chunks
+from nccflow.kernels import map_chunks
 
 _KERNEL = {2: 5, 3: 4}  # Its width, by the number of dimensions.
 _SIGNAL = 0.02  # Singular values below this share of the largest are not signal.

@@ -5,8 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow._fourier import convolve, frequencies
-from nccflow._jit import helper, kernel
+from nccflow.kernels import convolve, frequencies, helper, kernel
 from nccflow.recon._problem import Problem, inner
 
 # For the clique that joins opposite edges: whether the normal matrix has it, and whether J does.

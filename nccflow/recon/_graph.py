@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow._fourier import difference_spectrum
-from nccflow._jit import kernel
+from nccflow.kernels import difference_spectrum, kernel
 from nccflow.recon._patches import Patches, half_window
 
 _WIDTH = 2.5  # The h of Eq. 29, in units of the noise.

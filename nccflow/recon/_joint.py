@@ -8,8 +8,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow._parallel import map_items
 from nccflow.denoising import shrink_patches
+from nccflow.kernels import map_items
 from nccflow.recon._problem import Problem
 
 _ROUNDS = 6

@@ -7,8 +7,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from nccflow._choices import FORMS, PENALTIES
-from nccflow._errors import InputError, check_choice
+from nccflow.core import FORMS, PENALTIES, InputError, check_choice
 from nccflow.recon._bregman import nonlocal_tv, total_variation
 from nccflow.recon._geman_yang import geman_yang
 from nccflow.recon._problem import Problem

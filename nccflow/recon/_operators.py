@@ -10,8 +10,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow._fourier import centred_fft, centred_ifft, fft, ifft, last_axes
-from nccflow._parallel import map_chunks
+from nccflow.kernels import centred_fft, centred_ifft, fft, ifft, last_axes, map_chunks
 
 _GROUP = 100_000  # Coil images are worked through in groups of about this many values.
 

@@ -9,7 +9,7 @@ import itertools
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow._jit import helper, kernel
+from nccflow.kernels import helper, kernel
 
 
 def half_window(shape: tuple[int, ...], size: int) -> NDArray[np.intp]:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow._fourier import (
+from nccflow.kernels import (
     convolve,
     difference_spectrum,
     fft,

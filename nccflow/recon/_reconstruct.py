@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nccflow._errors import InputError, check_choice, warn
-from nccflow._fourier import centred_fft
-from nccflow._parallel import map_items, resolve_threads, serial_blas
+from nccflow.core import InputError, check_choice, warn
 from nccflow.denoising import LEAST_VOLUMES
+from nccflow.kernels import centred_fft, map_items, resolve_threads, serial_blas
 from nccflow.recon._arguments import BySlice, as_numbers, by_slice, sampling_mask, trajectory_points
 from nccflow.recon._coils import can_calibrate, whitening_matrix
 from nccflow.recon._joint import refine_jointly

@@ -9,7 +9,7 @@ from itertools import islice
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow._errors import InputError
+from nccflow.core import InputError
 from nccflow.recon._arguments import check_centred
 from nccflow.recon._coils import (
     Coils,

@@ -5,9 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow._errors import InputError, warn
-from nccflow._fourier import centred_ifft
-from nccflow._parallel import map_items
+from nccflow.core import InputError, warn
+from nccflow.kernels import centred_ifft, map_items
 from nccflow.ncc import fill_nearest
 from nccflow.recon._arguments import check_centred
 from nccflow.recon._coils import mix, whitening_matrix

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow._fourier import difference_spectrum
+from nccflow.kernels import difference_spectrum
 from nccflow.recon._patches import Patches, add_weighted_laplacian, half_window
 from nccflow.recon._penalties import Penalty
 from nccflow.recon._problem import Problem, is_small

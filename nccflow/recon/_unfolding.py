@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-from nccflow._fourier import centred_ifft
+from nccflow.kernels import centred_ifft
 from nccflow.recon._coils import calibration_region, estimated_coils, mix
 from nccflow.recon._operators import Cartesian
 

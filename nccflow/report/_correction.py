@@ -6,9 +6,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow._gradients import shells
-from nccflow._names import CONFOUNDS, CORRECTED, CORRECTED_MASK, CORRECTION, DENOISED, FIELD, MASK
-from nccflow._words import number
+from nccflow.core import (
+    CONFOUNDS,
+    CORRECTED,
+    CORRECTED_MASK,
+    CORRECTION,
+    DENOISED,
+    FIELD,
+    MASK,
+    number,
+)
+from nccflow.core.shells import shells
 from nccflow.io import Results, read_volume
 from nccflow.report._charts import course_chart
 from nccflow.report._page import Section, render

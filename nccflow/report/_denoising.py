@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from nccflow._gradients import shells
-from nccflow._names import DENOISED, MASK, RESIDUAL, SIGMA, VOLUME_SCALES
+from nccflow.core import DENOISED, MASK, RESIDUAL, SIGMA, VOLUME_SCALES
+from nccflow.core.shells import shells
 from nccflow.io import Results, read_volume
 from nccflow.report._page import Section, render
 from nccflow.report._slices import Mosaic, Scale, View, scale_of

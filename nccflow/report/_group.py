@@ -11,9 +11,10 @@ from urllib.parse import quote
 
 import numpy as np
 
-from nccflow._gradients import shells
-from nccflow._names import MASK
-from nccflow.io import Logbook, Results, Series, entities_of, write_text, write_tsv
+from nccflow.core import MASK
+from nccflow.core.shells import shells
+from nccflow.io import Results, Series, write_text, write_tsv
+from nccflow.io.bids import Logbook, entities_of
 from nccflow.report._page import render
 from nccflow.steps import FRONT, SERIES_STEPS, Step
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow._gradients import count_directions, shells
-from nccflow._names import DENOISED, MASK, N_COILS, SIGMA
+from nccflow.core import DENOISED, MASK, N_COILS, SIGMA
+from nccflow.core.shells import count_directions, shells
 from nccflow.io import Results, Series, read_volume
 from nccflow.report._charts import direction_marks, order_chart, shell_colours
 from nccflow.report._page import Section, render

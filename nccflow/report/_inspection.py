@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow._names import SLICE_SIGNAL
+from nccflow.core import SLICE_SIGNAL
 from nccflow.io import Results
 from nccflow.report._charts import ticks
 from nccflow.report._page import Section, render

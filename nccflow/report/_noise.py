@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from nccflow._names import MASK, SIGMA, VOLUME_SCALES
-from nccflow._words import number
+from nccflow.core import MASK, SIGMA, VOLUME_SCALES, number
 from nccflow.io import Results
 from nccflow.report._charts import noise_chart
 from nccflow.report._page import Section, render

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jinja2
 
 from nccflow._version import __version__
-from nccflow._words import number
+from nccflow.core import number
 
 
 class Section(NamedTuple):

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow._fourier import centred_ifft
-from nccflow._names import DENOISED, MAGNITUDE, PHASE
+from nccflow.core import DENOISED, MAGNITUDE, PHASE
 from nccflow.io import Results
-from nccflow.rawdata import KSpace
+from nccflow.io.kspace import KSpace
+from nccflow.kernels import centred_ifft
 from nccflow.recon import reconstruct_series, sampling_mask, trajectory_points
 from nccflow.report._page import render
 from nccflow.report._series import from_steps

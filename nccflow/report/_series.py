@@ -8,7 +8,7 @@ from typing import Any
 import nibabel as nib
 
 from nccflow._version import __version__
-from nccflow._words import listed
+from nccflow.core import listed
 from nccflow.io import Results
 from nccflow.report._page import Section, render
 from nccflow.report._references import cited_in

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from nccflow._choices import TENSOR_METHODS
-from nccflow._names import CORRECTED, DENOISED, FA, MAGNITUDE, map_suffix
+from nccflow.core import CORRECTED, DENOISED, FA, MAGNITUDE, TENSOR_METHODS, map_suffix
 from nccflow.inspection import AS_GIVEN, AxisCheck, check_axes, describe_change
 from nccflow.io import FRAMES, Results, frame_matrix
 from nccflow.report._page import Section, render

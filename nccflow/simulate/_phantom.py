@@ -8,7 +8,7 @@ from dipy.core.gradients import GradientTable, gradient_table
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
-from nccflow._errors import check_choice
+from nccflow.core import check_choice
 from nccflow.simulate._tissue import brain_tissue, plain_tissue
 
 _JITTER = 0.1  # In voxels: what the volumes of a still subject move by, along each axis.

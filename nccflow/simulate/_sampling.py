@@ -7,7 +7,7 @@ their coordinates last, in cycles per field of view, so that Nyquist is N / 2.
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow._errors import InputError
+from nccflow.core import InputError
 
 
 def variable_density_mask(

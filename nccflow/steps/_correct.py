@@ -5,9 +5,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from nccflow._choices import ANATOMICAL_ENCODINGS, PHASE_ENCODINGS
-from nccflow._names import CONFOUNDS, CORRECTED, CORRECTED_SIGMA, CORRECTION, DENOISED, FIELD
-from nccflow._words import listed
+from nccflow.core import (
+    ANATOMICAL_ENCODINGS,
+    CONFOUNDS,
+    CORRECTED,
+    CORRECTED_SIGMA,
+    CORRECTION,
+    DENOISED,
+    FIELD,
+    PHASE_ENCODINGS,
+    listed,
+)
 from nccflow.steps._step import ListOf, Measure, Memory, Number, Option, Results, Step, Task
 
 

@@ -3,8 +3,7 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from nccflow._names import map_suffix
-from nccflow._words import b_values
+from nccflow.core import b_values, map_suffix
 from nccflow.steps._sh import SH
 from nccflow.steps._step import Fit, ListOf, Memory, Number, Option, Options, Results, Series, Task
 

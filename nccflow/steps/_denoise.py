@@ -5,8 +5,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-from nccflow._choices import LARGEST_PATCH, PRIORS
-from nccflow._names import DENOISED, RESIDUAL, SIGMA, VOLUME_SCALES
+from nccflow.core import DENOISED, LARGEST_PATCH, PRIORS, RESIDUAL, SIGMA, VOLUME_SCALES
 from nccflow.steps._step import Count, Measure, Memory, Number, Option, Results, Step, Task
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-from nccflow._names import INSPECTION, MASK
+from nccflow.core import INSPECTION, MASK
 from nccflow.steps._step import Count, ListOf, Measure, Option, Results, Step
 
 

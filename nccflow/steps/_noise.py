@@ -3,9 +3,7 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from nccflow._choices import MIN_COILS
-from nccflow._names import MASK, N_COILS, SIGMA, VOLUME_SCALES
-from nccflow._words import number
+from nccflow.core import MASK, MIN_COILS, N_COILS, SIGMA, VOLUME_SCALES, number
 from nccflow.steps._step import Measure, Memory, Number, Option, Results, Step, Task
 
 _SOURCES = {

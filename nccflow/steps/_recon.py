@@ -5,8 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from nccflow._choices import FORMS, PENALTIES, TRAJECTORY_UNITS
-from nccflow._names import MAGNITUDE, PHASE, RECON_SIGMA
+from nccflow.core import FORMS, MAGNITUDE, PENALTIES, PHASE, RECON_SIGMA, TRAJECTORY_UNITS
 from nccflow.steps._series import READ
 from nccflow.steps._step import Count, ListOf, Memory, Number, Option, Results, Step, Task
 

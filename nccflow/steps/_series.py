@@ -5,8 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from nccflow._choices import B0_THRESHOLD, NORM_RULES
-from nccflow._names import CORRECTED, CORRECTED_MASK, MASK
+from nccflow.core import B0_THRESHOLD, CORRECTED, CORRECTED_MASK, MASK, NORM_RULES
 from nccflow.steps._step import ListOf, Measure, Memory, Number, Option, Results, Step, Task
 
 BY_THE_LAB = "Denoised series after the lab's own correction"

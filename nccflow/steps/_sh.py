@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator
 
-from nccflow._choices import HIGHEST_ORDER, SH_BASES
-from nccflow._words import listed
+from nccflow.core import HIGHEST_ORDER, SH_BASES, listed
 from nccflow.steps._step import Fit, Memory, Number, Option, Options, Results, Series, Task
 
 

@@ -2,9 +2,7 @@
 
 from collections.abc import Iterator
 
-from nccflow._choices import TENSOR_METHODS
-from nccflow._names import FA, map_suffix
-from nccflow._words import b_values
+from nccflow.core import FA, TENSOR_METHODS, b_values, map_suffix
 from nccflow.steps._step import Fit, Measure, Memory, Number, Option, Options, Results, Series, Task
 
 _MD, _FA_STD, _FLAGS = (map_suffix("tensor", param) for param in ("md", "fastd", "flags"))

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from nccflow._errors import InputError
+from nccflow.core import InputError
 from nccflow.io import Series, is_among, open_series
 from nccflow.steps import (
     SERIES_STEPS,

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from nipype import Workflow
 
-from nccflow._choices import B0_THRESHOLD
+from nccflow.core import B0_THRESHOLD
 from nccflow.interfaces import ApplyAlignment, EstimateMotion
 from nccflow.steps import CORRECT
 from nccflow.workflows._nodes import SERIES, SERIES_OUTPUTS, make_node, make_ports, same

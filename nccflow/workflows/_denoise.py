@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from nipype import Workflow
 
-from nccflow._choices import B0_THRESHOLD
+from nccflow.core import B0_THRESHOLD
 from nccflow.interfaces import BrainMask, EstimateNoise, NCCDenoise, PrepareSeries
 from nccflow.steps import ALIGN, DENOISE, FITS, FRONT, NOISE, Options, ports_of
 from nccflow.workflows._nodes import (

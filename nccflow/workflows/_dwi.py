@@ -5,9 +5,7 @@ from typing import Any
 
 from nipype import Node, Workflow
 
-from nccflow._choices import B0_THRESHOLD
-from nccflow._errors import InputError
-from nccflow._names import PathLike
+from nccflow.core import B0_THRESHOLD, InputError, PathLike
 from nccflow.interfaces import SeriesReport
 from nccflow.models.tensor import LIKELIHOOD_FITS
 from nccflow.steps import CORRECT, FITS, FRONT, SERIES_STEPS, Options, ports_of

@@ -13,9 +13,9 @@ from nipype.pipeline import plugins
 from nipype.pipeline.engine.utils import topological_sort
 from nipype.pipeline.plugins.base import DistributedPluginBase
 
-from nccflow._errors import InputError
-from nccflow._parallel import resolve_threads
+from nccflow.core import InputError
 from nccflow.interfaces import Interface
+from nccflow.kernels import resolve_threads
 from nccflow.workflows._multiproc import Workers
 from nccflow.workflows._resources import MemoryEstimator
 from nccflow.workflows._slurm import Cluster

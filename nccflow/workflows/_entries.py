@@ -11,11 +11,10 @@ from typing import Any
 
 from nipype import Workflow
 
-from nccflow._errors import DataWarning, InputError
-from nccflow._names import PathLike, joined_stems
+from nccflow.core import DataWarning, InputError, PathLike, joined_stems
 from nccflow.inspection import kept_volumes
 from nccflow.io import Series, open_image
-from nccflow.rawdata import kind_of
+from nccflow.io.kspace import kind_of
 from nccflow.recon import SENSE
 from nccflow.steps import (
     FITTING,

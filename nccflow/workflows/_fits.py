@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 from nipype import Node, Workflow
 
-from nccflow._choices import B0_THRESHOLD
-from nccflow._errors import InputError
+from nccflow.core import B0_THRESHOLD, InputError
 from nccflow.interfaces import BrainMask, EstimateResponse, FitCSD, FitSH, FitTensor
 from nccflow.steps import CSD, SH, Options, find_task
 from nccflow.workflows._nodes import NOISE_MODEL, SERIES, collect_files, make_node, make_ports, same

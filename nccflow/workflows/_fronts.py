@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from nipype import Function, Node, Workflow
 
-from nccflow._errors import InputError
+from nccflow.core import InputError
 from nccflow.steps import FRONT, Options, ports_of
 from nccflow.workflows._denoise import init_front_wf
 from nccflow.workflows._nodes import IN, OUT, Source, same
@@ -48,7 +48,7 @@ def connect_fronts(
 
 
 def _name_runs(in_file: str, others: list, out_prefix: str = "") -> tuple:
-    from nccflow._names import joined_stems  # Nipype runs this function from its source alone.
+    from nccflow.core import joined_stems  # Nipype runs this function from its source alone.
 
     joined, *own = joined_stems([in_file, *others], out_prefix)
     return joined, own, *own

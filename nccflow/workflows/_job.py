@@ -18,16 +18,9 @@ from nipype import Node
 from nipype.interfaces.base import BaseInterfaceInputSpec, SimpleInterface, TraitedSpec, traits
 
 import nccflow
-from nccflow._errors import DataWarning
-from nccflow.io import (
-    BIDSSeries,
-    Logbook,
-    Results,
-    field_files,
-    find_field_images,
-    link_with_sidecar,
-    read_response,
-)
+from nccflow.core import DataWarning
+from nccflow.io import Results, read_response
+from nccflow.io.bids import BIDSSeries, Logbook, field_files, find_field_images, link_with_sidecar
 from nccflow.report import describe_protocol, measure_quality
 from nccflow.steps import SERIES_STEPS, defaults_of
 from nccflow.workflows._asked import open_runs

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from nccflow._errors import InputError
-from nccflow._words import listed
+from nccflow.core import InputError, listed
 from nccflow.interfaces import open_acquired
 from nccflow.io import (
     Series,

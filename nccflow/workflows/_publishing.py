@@ -7,10 +7,10 @@ from typing import Any
 from nipype import Workflow
 from nipype.utils.misc import flatten
 
-from nccflow._names import PathLike, joined_stems, stem_of
+from nccflow.core import PathLike, joined_stems, stem_of
 from nccflow.interfaces import Publish
 from nccflow.io import find_gradients
-from nccflow.rawdata import bart_pair
+from nccflow.io.kspace import bart_pair
 from nccflow.steps import (
     Fit,
     Options,

@@ -5,8 +5,7 @@ from typing import Any
 
 from nipype import Node, Workflow
 
-from nccflow._choices import B0_THRESHOLD
-from nccflow._errors import InputError, check_choice
+from nccflow.core import B0_THRESHOLD, InputError, check_choice
 from nccflow.interfaces import BY_METHOD, ReconReport
 from nccflow.models.tensor import LIKELIHOOD_FITS
 from nccflow.recon import SENSE, resolve_options

@@ -10,10 +10,10 @@ from nipype.interfaces.base import DynamicTraitedSpec, isdefined
 from nipype.utils.misc import flatten
 from nipype.utils.ram_estimator import RamEstimator
 
-from nccflow._errors import DataWarning, InputError
-from nccflow._parallel import resolve_threads
+from nccflow.core import DataWarning, InputError
 from nccflow.io import find_gradients, open_image
-from nccflow.rawdata import peek_kspace
+from nccflow.io.kspace import peek_kspace
+from nccflow.kernels import resolve_threads
 from nccflow.steps import SERIES_STEPS, Memory, Options, defaults_of, find_task
 
 BASE_GB = 0.45  # Python, the libraries, and numba while it compiles.

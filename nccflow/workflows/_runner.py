@@ -8,7 +8,7 @@ from typing import Any
 
 from nipype import Node, Workflow
 
-from nccflow._errors import InputError
+from nccflow.core import InputError
 from nccflow.workflows._engine import make_plugin
 
 _FULL_DISK = re.compile(rf"OSError: \[Errno ({errno.ENOSPC}|{errno.EDQUOT})\]")

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from nipype import Node, Workflow
 
-from nccflow._errors import InputError
+from nccflow.core import InputError
 from nccflow.interfaces import (
     ApplyAlignment,
     CorrectedMask,

@@ -7,7 +7,7 @@ from typing import Any
 from isal import isal_zlib
 from nipype import Node, Workflow
 
-from nccflow._errors import InputError
+from nccflow.core import InputError
 from nccflow.io import is_among, read_blocks, read_sidecar
 from nccflow.steps import Options, Step, defaults_of, leading_to, options_of
 from nccflow.workflows._engine import flat_graph

@@ -23,7 +23,7 @@ from typing import Any, NamedTuple
 
 from nipype import Node
 
-from nccflow._errors import InputError
+from nccflow.core import InputError
 from nccflow.io import atomic_write, explain_write_errors, write_text
 
 _JOB = "import sys; from nccflow.workflows._slurm import run_job; sys.exit(run_job(sys.argv[1]))"

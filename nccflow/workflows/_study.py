@@ -12,13 +12,10 @@ from typing import Any
 from nipype import Node, Workflow
 from nipype.utils.profiler import get_system_total_memory_gb
 
-from nccflow._errors import InputError
-from nccflow._parallel import resolve_threads
-from nccflow.io import (
-    BIDSSeries,
-    Logbook,
-    explain_write_errors,
-)
+from nccflow.core import InputError
+from nccflow.io import explain_write_errors
+from nccflow.io.bids import BIDSSeries, Logbook
+from nccflow.kernels import resolve_threads
 from nccflow.workflows._asked import open_runs
 from nccflow.workflows._job import STUDY_WORKFLOW, Job, ProcessSeries, Study
 from nccflow.workflows._nodes import keeping_files

@@ -10,12 +10,12 @@ from pathlib import Path
 
 import numpy as np
 
-from nccflow.rawdata._arrays import read_cfl
+from nccflow.io.kspace._arrays import read_cfl
 from nccflow.recon._coils import mix, whitening_matrix
 from nccflow.recon._unfolding import extended
 from tests.benchmarks.bench_recon import bart
 from tests.benchmarks.peers import dwidenoise
-from tests.kspace_files import write_cfl
+from tests.support.kspace_files import write_cfl
 
 # Each prior with the weight at which its search starts, for data in units of its noise.
 PRIORS = {"L2": ("Q", 0.064), "wavelet": ("W:3:0", 0.4), "TV": ("T:3:0", 0.1)}

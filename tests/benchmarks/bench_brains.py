@@ -11,7 +11,9 @@ from scipy import ndimage
 from nccflow import DataWarning, TensorModel, denoise
 from nccflow.ncc import invert_ncc_mean
 from nccflow.simulate import add_noise, make_phantom
-from tests.added_noise import (
+from tests.benchmarks import peers
+from tests.benchmarks.harness import real_data, require, table, target
+from tests.support.added_noise import (
     CLEAR_SCANS,
     TISSUE_MD,
     WHITE_FA,
@@ -20,8 +22,6 @@ from tests.added_noise import (
     phantom_slab,
     rms,
 )
-from tests.benchmarks import peers
-from tests.benchmarks.harness import real_data, require, table, target
 
 TOOLS = ("nccflow", "raw", "dwidenoise", "mppca")
 

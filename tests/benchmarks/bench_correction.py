@@ -23,9 +23,9 @@ from nccflow.correction import (
 )
 from nccflow.simulate import add_noise
 from tests.benchmarks.harness import real_data, require, run, table, target, timed
-from tests.heads import acquire, make_head, pose_errors, random_poses
-from tests.memory import run_measured
-from tests.real_runs import difference, fa_of, load_run, shaken, sharpness
+from tests.support.heads import acquire, make_head, pose_errors, random_poses
+from tests.support.memory import run_measured
+from tests.support.real_runs import difference, fa_of, load_run, shaken, sharpness
 
 _GROWTH = """
 import sys, time, numpy as np, nccflow

@@ -9,7 +9,7 @@ from nccflow.ncc import invert_ncc_mean
 from nccflow.simulate import add_noise, make_phantom
 from tests.benchmarks import peers
 from tests.benchmarks.harness import require, table, target, timed
-from tests.memory import run_measured
+from tests.support.memory import run_measured
 
 
 def scores(image, phantom, sigma):

@@ -11,18 +11,18 @@ import numpy as np
 from scipy import ndimage
 
 from nccflow import NoiseModel, TensorModel, denoise
-from nccflow._masking import brain_mask
-from nccflow._names import RECON_SIGMA
-from nccflow.rawdata import open_kspace, read_kspace
+from nccflow.core import RECON_SIGMA
+from nccflow.io.kspace import open_kspace, read_kspace
+from nccflow.masking._brain import brain_mask
 from nccflow.recon import reconstruct_series
-from tests.added_noise import AddedNoise, Slab, rms
 from tests.benchmarks.bart_series import ITERATIONS, BartSeries
 from tests.benchmarks.harness import THREADS, real_data, require, run, table, target, timed
-from tests.epi_scans import NAVIGATOR, NOISE, Scanner, Sequence, write_rows
-from tests.kspace_files import diffusion_header, inverse_fourier
-from tests.memory import run_measured
-from tests.scans import load_scan
-from tests.study import load
+from tests.support.added_noise import AddedNoise, Slab, rms
+from tests.support.epi_scans import NAVIGATOR, NOISE, Scanner, Sequence, write_rows
+from tests.support.kspace_files import diffusion_header, inverse_fourier
+from tests.support.memory import run_measured
+from tests.support.scans import load_scan
+from tests.support.study import load
 
 SLICES = np.s_[:, :, 32:37]
 CASES = [(2, 8, 16), (2, 8, 8), (3, 12, 16), (3, 12, 8)]  # Acceleration, coils, SNR.

@@ -17,7 +17,7 @@ from nccflow.models.sh._basis import orders, sh_matrix
 from nccflow.simulate import add_noise, make_phantom
 from nccflow.simulate._tissue import fibre_attenuation
 from tests.benchmarks.harness import THREADS, require, run, table, target, timed
-from tests.fibres import crossing, scheme
+from tests.support.fibres import crossing, scheme
 
 WEIGHTS = np.geomspace(5e-4, 0.5, 16)
 QUIET = "-quiet", "-force", "-nthreads", THREADS

@@ -8,13 +8,13 @@ from collections import Counter
 import numpy as np
 
 import nccflow
-from nccflow._masking import brain_mask
+from nccflow.masking._brain import brain_mask
 from nccflow.noise import as_series, estimate_scales, rounding_step
 from nccflow.workflows import init_series_wf, run_workflow
 from tests.benchmarks.harness import real_data, table, target
-from tests.scans import SCANS, SPOILT_SCANS, load_scan
-from tests.sound import KINDS, sound_series
-from tests.spoiling import SPOILERS, names_cause
+from tests.support.corruptions import SPOILERS, names_cause
+from tests.support.scans import SCANS, SPOILT_SCANS, load_scan
+from tests.support.valid_series import KINDS, sound_series
 
 BRAINS = [name for name in SCANS if name not in ("water", "cima", "terra")]
 SEEDS = 5

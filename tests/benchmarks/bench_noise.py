@@ -9,7 +9,7 @@ from nccflow.denoising import denoise_with_diagnostics
 from nccflow.simulate import add_noise, make_phantom
 from tests.benchmarks import peers
 from tests.benchmarks.harness import Skip, real_data, table, target
-from tests.scans import SCANS, WATER_BOXES, load_scan, water_at_high_b
+from tests.support.scans import SCANS, WATER_BOXES, load_scan, water_at_high_b
 
 
 def autodmri(data):

@@ -10,8 +10,8 @@ from unittest import mock
 import numpy as np
 
 from tests.benchmarks.harness import THREADS, real_data, require, table, target, timed
-from tests.memory import run_measured
-from tests.study import load, save, write_study
+from tests.support.memory import run_measured
+from tests.support.study import load, save, write_study
 
 SHAPE = (96, 96, 60)
 SERIES = {"shells": ((1000, 30), (3000, 30)), "n_b0": 4}

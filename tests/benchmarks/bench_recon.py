@@ -10,11 +10,11 @@ from dipy.data import get_fnames
 from scipy import fft, ndimage
 
 from nccflow import TensorModel, denoise, reconstruct
-from nccflow._choices import FORMS, PENALTIES
-from nccflow._masking import brain_mask
+from nccflow.core import FORMS, PENALTIES
 from nccflow.io import read_kspace
+from nccflow.io.kspace._arrays import read_cfl
+from nccflow.masking._brain import brain_mask
 from nccflow.metrics import fsim, snr, ssim
-from nccflow.rawdata._arrays import read_cfl
 from nccflow.recon import reconstruct_series
 from nccflow.recon._geman_yang import geman_yang
 from nccflow.recon._operators import Cartesian, Sense
@@ -22,7 +22,7 @@ from nccflow.recon._problem import Problem
 from nccflow.recon._shrinkage import nonlocal_shrinkage
 from nccflow.simulate import line_mask, variable_density_mask
 from tests.benchmarks.harness import THREADS, real_data, require, run, table, target, timed
-from tests.kspace_files import (
+from tests.support.kspace_files import (
     diffusion_kspace,
     fourier,
     inverse_fourier,
@@ -31,8 +31,8 @@ from tests.kspace_files import (
     smooth_phase,
     write_cfl,
 )
-from tests.memory import run_measured
-from tests.scans import load_scan
+from tests.support.memory import run_measured
+from tests.support.scans import load_scan
 
 SCANS = ("gre_prisma_1ch", "invivo_16ch", "invivo_bodycoil_2ch", "phantom_16ch")
 METHODS = ("zero-filled", "geman-yang", "tv", "nls", "nltv")

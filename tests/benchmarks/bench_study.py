@@ -10,10 +10,10 @@ import numpy as np
 
 from nccflow.workflows import init_recon_wf, init_series_wf
 from tests.benchmarks.harness import THREADS, Skip, real_data, run, table, target, timed
-from tests.dataset import add_series
-from tests.kspace_files import blobs, fourier, noise
-from tests.memory import measure
-from tests.study import write_study
+from tests.support.dataset import add_series
+from tests.support.kspace_files import blobs, fourier, noise
+from tests.support.memory import measure
+from tests.support.study import write_study
 
 SUBJECTS = 200
 

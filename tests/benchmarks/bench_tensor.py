@@ -9,10 +9,19 @@ from dipy.reconst import dti
 from nccflow import NoiseModel, TensorModel, denoise
 from nccflow.interfaces import FitTensor
 from nccflow.simulate import add_noise, make_phantom
-from tests import tensors
-from tests.added_noise import CLEAR_SCANS, WHITE_FA, AddedNoise, load_slab, rms
 from tests.benchmarks.harness import THREADS, real_data, require, run, table, target, timed
-from tests.tensors import HIGH_FA, KOAY_CASES, KOAY_TABLE, MEDIUM_FA, S0, angle, trials, turned
+from tests.support import tensors
+from tests.support.added_noise import CLEAR_SCANS, WHITE_FA, AddedNoise, load_slab, rms
+from tests.support.tensors import (
+    HIGH_FA,
+    KOAY_CASES,
+    KOAY_TABLE,
+    MEDIUM_FA,
+    S0,
+    angle,
+    trials,
+    turned,
+)
 
 SIGMA = 50.0
 

@@ -6,7 +6,7 @@ import subprocess
 import time
 from pathlib import Path
 
-from nccflow._parallel import resolve_threads
+from nccflow.kernels._threads import resolve_threads
 
 THREADS = resolve_threads(None)
 

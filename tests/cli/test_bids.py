@@ -1,4 +1,3 @@
-import csv
 import json
 import os
 import re
@@ -14,20 +13,14 @@ import pytest
 import nccflow
 from nccflow.interfaces import FitTensor, NCCDenoise
 from nccflow.interfaces._prepare import PrepareSeries
-from tests.cli.test_commands import _KILL_AT, drop_an_entry, python
-from tests.cluster import requests, require_slurm
-from tests.dataset import add_series, bids, results
-from tests.study import SIGMA, load, save, sidecar
+from tests.support.cluster import requests, require_slurm
+from tests.support.commands import KILL_AT, drop_an_entry, python
+from tests.support.dataset import LINEAR, add_series, bids, results, table
+from tests.support.study import SIGMA, load, save, sidecar
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*multi-threaded.*fork:DeprecationWarning")
 
-LINEAR = ("participant", "--plugin", "Linear")
 ODD = "sub-é <b>'$(x)_ses-1_run-2"
-
-
-def table(out):
-    with (out / "group_dwi.tsv").open(encoding="utf-8") as file:
-        return {row["series"]: row for row in csv.DictReader(file, delimiter="\t")}
 
 
 def stamps(out):
@@ -180,7 +173,7 @@ def test_a_study_that_is_killed_again_and_again_resumes(finished, tmp_path, monk
     root, expected = finished[0], results(finished[1])
     arguments = (root, tmp_path, *LINEAR, "--participant-label", "01")
     for point in ("result_denoise.pklz", "param-md_dwimap.nii.gz", "logs/sub-01.json"):
-        assert python(_KILL_AT, point, "bids", *arguments).returncode == -9
+        assert python(KILL_AT, point, "bids", *arguments).returncode == -9
         for name, content in results(tmp_path).items():
             assert "/.nccflow-" in name or content == expected[name]
     for cls in (NCCDenoise, FitTensor):

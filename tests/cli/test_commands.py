@@ -7,38 +7,21 @@ import sys
 import nibabel as nib
 import numpy as np
 import pytest
-from click.testing import CliRunner
 
 from nccflow.cli import main
 from nccflow.interfaces import FitTensor, NCCDenoise, _publish
 from nccflow.io import TENSOR_FORMATS
 from nccflow.simulate import add_noise, spiral_directions
-from tests.study import SIGMA, STORAGES, load, save, sidecar, write_study
-
-
-def nccflow(*arguments):
-    return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
-
-
-def succeed(*arguments):
-    result = nccflow(*arguments)
-    assert result.exit_code == 0, result.output
-    return result
-
-
-def refuse(cause, *arguments):
-    result = nccflow(*arguments)
-    assert result.exit_code == 2, result.output
-    assert re.fullmatch(rf"Error: .*{cause}.*\.\n", result.stderr), result.stderr
-
-
-def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir()}
-
-
-def tensor_map(folder, name):
-    (path,) = folder.glob(f"*model-tensor_param-{name}_dwimap.nii.gz")
-    return path
+from tests.support.commands import (
+    KILL_AT,
+    contents,
+    drop_an_entry,
+    python,
+    refuse,
+    succeed,
+    tensor_map,
+)
+from tests.support.study import SIGMA, STORAGES, load, save, sidecar, write_study
 
 
 @pytest.fixture
@@ -141,11 +124,6 @@ def test_csd(study, out, flags):
 
 def cut(path, length):
     path.write_bytes(path.read_bytes()[:length])
-
-
-def drop_an_entry(study):
-    np.savetxt(study.bval, np.loadtxt(study.bval)[None, :-1])
-    np.savetxt(study.bvec, np.loadtxt(study.bvec)[:, :-1])
 
 
 @pytest.mark.parametrize(
@@ -331,11 +309,6 @@ def test_the_tensor_formats_are_those_of_the_library():
     assert set(flag.type.choices) == set(TENSOR_FORMATS)
 
 
-def python(script, *arguments, **options):
-    command = [sys.executable, "-c", script, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, check=False, **options)
-
-
 def test_help_loads_nothing_heavy():
     result = python(
         "import sys; from nccflow.cli import main\n"
@@ -346,27 +319,12 @@ def test_help_loads_nothing_heavy():
     assert result.returncode == 0, result.stderr
 
 
-_KILL_AT = """
-import os, signal, sys
-from nccflow.cli import main
-
-point = sys.argv.pop(1)
-
-def watch(event, arguments):
-    if event == "os.rename" and str(arguments[1]).endswith(point):
-        os.kill(os.getpid(), signal.SIGKILL)
-
-sys.addaudithook(watch)
-main()
-"""
-
-
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 def test_a_run_that_is_killed_again_and_again_resumes(finished, out, monkeypatch):
     study, whole, _ = finished
     expected = contents(whole)
     for point in ("desc-residual_dwi.nii", "param-fa_dwimap.nii.gz.part", "param-md_dwimap.nii.gz"):
-        assert python(_KILL_AT, point, "run", study.dwi, out).returncode == -9
+        assert python(KILL_AT, point, "run", study.dwi, out).returncode == -9
         for path in out.iterdir():
             assert path.name.startswith(".") or path.read_bytes() == expected[path.name]
     for cls in (NCCDenoise, FitTensor):

@@ -11,17 +11,16 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from nccflow import TensorModel
-from nccflow._gradients import subtable
-from nccflow._names import beside
+from nccflow.core import beside
+from nccflow.core.shells import subtable
 from nccflow.io import Results, open_series
 from nccflow.workflows import init_series_wf
-from tests.cli.test_bids import LINEAR, table
-from tests.cli.test_commands import refuse, succeed, tensor_map
-from tests.cluster import requests, require_slurm
-from tests.dataset import bids, results
-from tests.heads import acquire, make_field, make_head, pose, random_poses
-from tests.moving import distorted, restore, write_run
-from tests.study import load, save, sidecar
+from tests.support.cluster import requests, require_slurm
+from tests.support.commands import refuse, succeed, tensor_map
+from tests.support.dataset import LINEAR, bids, results, table
+from tests.support.heads import acquire, make_field, make_head, pose, random_poses
+from tests.support.moving import distorted, restore, write_run
+from tests.support.study import load, save, sidecar
 
 LOST = (7, 8, 0.8)
 

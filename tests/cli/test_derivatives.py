@@ -8,11 +8,10 @@ from pathlib import Path
 
 import pytest
 
-from nccflow._names import with_one_desc
-from tests.cli.test_bids import LINEAR
-from tests.cli.test_commands import succeed
-from tests.dataset import add_series, bids
-from tests.study import sidecar
+from nccflow.core import with_one_desc
+from tests.support.commands import succeed
+from tests.support.dataset import LINEAR, add_series, bids
+from tests.support.study import sidecar
 
 STEMS = {"sub-1": "sub-1/dwi", "sub-2_ses-a_acq-x_dir-AP_run-1_part-mag": "sub-2/ses-a/dwi"}
 

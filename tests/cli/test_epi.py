@@ -6,12 +6,12 @@ from scipy.spatial.transform import Rotation
 
 from nccflow import TensorModel
 from nccflow.simulate import make_phantom
-from tests.added_noise import rms
-from tests.cli.test_commands import refuse, succeed
-from tests.epi_scans import Scanner, Sequence
-from tests.heads import acquire, make_field, make_head, random_poses
-from tests.kspace_files import diffusion_header
-from tests.study import load, sidecar
+from tests.support.added_noise import rms
+from tests.support.commands import refuse, succeed
+from tests.support.epi_scans import Scanner, Sequence
+from tests.support.heads import acquire, make_field, make_head, random_poses
+from tests.support.kspace_files import diffusion_header
+from tests.support.study import load, sidecar
 
 MAGNITUDE, PHASE = (f"a_part-{part}_desc-recon_dwi.nii.gz" for part in ("mag", "phase"))
 SIGMA = "a_model-noise_param-sigma_desc-recon_dwimap.nii.gz"

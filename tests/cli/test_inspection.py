@@ -11,10 +11,9 @@ from nccflow.interfaces import FitSH, FitTensor, NCCDenoise
 from nccflow.models import TensorFlag
 from nccflow.simulate import add_noise
 from nccflow.workflows import init_dti_wf, run_workflow
-from tests.cli.test_bids import LINEAR, table
-from tests.cli.test_commands import refuse, succeed, tensor_map
-from tests.dataset import add_series, bids
-from tests.study import SIGMA, load, save, sidecar, write_study
+from tests.support.commands import refuse, succeed, tensor_map
+from tests.support.dataset import LINEAR, add_series, bids, table
+from tests.support.study import SIGMA, load, save, sidecar, write_study
 
 
 @pytest.fixture

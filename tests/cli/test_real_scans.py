@@ -6,7 +6,7 @@ import pytest
 from click.testing import CliRunner
 
 from nccflow.cli import main
-from tests.study import load
+from tests.support.study import load
 
 
 def run(dwi, out, *flags):

@@ -6,8 +6,8 @@ from nccflow.cli import main
 from nccflow.metrics import snr
 from nccflow.recon._methods import METHODS, SENSE
 from nccflow.simulate import spiral_directions
-from tests.cli.test_commands import refuse, succeed
-from tests.kspace_files import (
+from tests.support.commands import refuse, succeed
+from tests.support.kspace_files import (
     blobs,
     diffusion_header,
     fourier,
@@ -16,7 +16,7 @@ from tests.kspace_files import (
     write_cfl,
     write_ismrmrd,
 )
-from tests.study import load, sidecar
+from tests.support.study import load, sidecar
 
 TRUTH = blobs((24, 20))
 KSPACE = fourier(TRUTH) + noise(TRUTH.shape, 0.01)

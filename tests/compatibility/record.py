@@ -19,10 +19,10 @@ from click.testing import CliRunner
 import nccflow
 from nccflow import interfaces, io, models, workflows
 from nccflow.cli import main
-from tests.dataset import add_series
 from tests.docs.reference import PACKAGES
-from tests.kspace_files import blobs, fourier, noise
-from tests.study import SIGMA, load
+from tests.support.dataset import add_series
+from tests.support.kspace_files import blobs, fourier, noise
+from tests.support.study import SIGMA, load
 
 FOLDER = Path(__file__).parent
 RECON_FLAGS = ("--method", "nls", "--iterations", "2", "--no-smooth-phase")

@@ -10,11 +10,10 @@ import pytest
 import nccflow
 from nccflow.io import read_response, read_sidecar
 from nccflow.models import TensorFlag
-from tests.cli.test_bids import LINEAR, table
-from tests.cli.test_commands import refuse, succeed, tensor_map
 from tests.compatibility.record import FOLDER, RECON_FLAGS, surface
-from tests.dataset import bids, results
-from tests.study import SIGMA, load
+from tests.support.commands import refuse, succeed, tensor_map
+from tests.support.dataset import LINEAR, bids, results, table
+from tests.support.study import SIGMA, load
 
 
 @pytest.fixture(params=sorted(x.stem.removeprefix("stored-") for x in FOLDER.glob("stored-*.zip")))

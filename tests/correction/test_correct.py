@@ -10,8 +10,8 @@ from scipy.spatial.transform import Rotation
 import nccflow
 from nccflow import DataWarning, InputError, NoiseModel, TensorModel
 from nccflow.io import ExactTable
-from tests.heads import acquire, make_field, make_head, pose, random_poses
-from tests.real_runs import difference, fa_of
+from tests.support.heads import acquire, make_field, make_head, pose, random_poses
+from tests.support.real_runs import difference, fa_of
 
 HEAD = make_head()
 

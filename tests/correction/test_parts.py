@@ -4,12 +4,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from nccflow.correction._gains import gains_over_time
 from nccflow.correction._groups import make_groups
 from nccflow.correction._prediction import fill_missing
-from nccflow.correction._slices import judge
 from nccflow.correction._splines import Blurred, linear, read_sharply
 from nccflow.correction._warps import Field, Warp, grid_points, rigid
+from nccflow.correction.outliers._gains import gains_over_time
+from nccflow.correction.outliers._slices import judge
 
 SEEDS = st.integers(0, 2**16)
 

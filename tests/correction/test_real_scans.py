@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from nccflow import InputError, TensorModel
 from nccflow.correction import apply_alignment, estimate_alignment, estimate_field
-from tests.real_runs import difference, fa_of, load_run, sharpness
+from tests.support.real_runs import difference, fa_of, load_run, sharpness
 
 STORAGES = {  # From the new voxels to those of the file, and the phase-encoding and slice axes.
     "LAS": (np.eye(3, dtype=int), "j?", 2),

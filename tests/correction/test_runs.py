@@ -16,8 +16,8 @@ from nccflow.correction import (
     estimate_field,
     gather_aligned,
 )
-from tests.heads import acquire, make_field, make_head, pose, pose_errors, random_poses
-from tests.real_runs import difference
+from tests.support.heads import acquire, make_field, make_head, pose, pose_errors, random_poses
+from tests.support.real_runs import difference
 
 HEAD = make_head(shells=((1000, 12),), n_b0=1)
 

@@ -9,7 +9,7 @@ from nccflow.denoising import _lowrank, denoise_with_diagnostics
 from nccflow.denoising._refit import refit, shell_labels
 from nccflow.denoising._wiener import frequencies
 from nccflow.simulate import add_noise, make_phantom
-from tests.added_noise import AddedNoise, phantom_slab, rms
+from tests.support.added_noise import AddedNoise, phantom_slab, rms
 
 SHAPE = (32, 32, 10)
 

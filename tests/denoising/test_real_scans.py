@@ -5,8 +5,8 @@ import pytest
 
 from nccflow import denoise, estimate_noise
 from nccflow.denoising import denoise_with_diagnostics
-from tests.added_noise import AddedNoise, load_slab
-from tests.scans import WATER_BOXES, WATER_ROI, load_scan, water_at_high_b
+from tests.support.added_noise import AddedNoise, load_slab
+from tests.support.scans import WATER_BOXES, WATER_ROI, load_scan, water_at_high_b
 
 
 def test_water_returns_to_its_true_signal(real_data):

@@ -4,8 +4,8 @@ import numpy as np
 
 import nccflow
 from tests.docs.tiles import save_tiles
-from tests.heads import acquire, make_field, make_head, random_poses
-from tests.real_runs import fa_of
+from tests.support.heads import acquire, make_field, make_head, random_poses
+from tests.support.real_runs import fa_of
 
 SLICE = 17
 

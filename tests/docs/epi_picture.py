@@ -10,8 +10,8 @@ from nccflow.io import read_kspace
 from nccflow.recon import reconstruct_series
 from nccflow.simulate import make_phantom
 from tests.docs.tiles import save_tiles
-from tests.epi_scans import Scanner, Sequence
-from tests.kspace_files import inverse_fourier
+from tests.support.epi_scans import Scanner, Sequence
+from tests.support.kspace_files import inverse_fourier
 
 SHOWN = 3
 

@@ -7,7 +7,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from nccflow import inspect_series
 from nccflow.report._inspection import paint
-from tests.sound import sound_series
+from tests.support.valid_series import sound_series
 
 CELL, LEFT, TOP = (18, 9), 60, 26
 

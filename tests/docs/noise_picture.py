@@ -5,7 +5,7 @@ import numpy as np
 from nccflow import estimate_noise
 from nccflow.simulate import add_noise
 from tests.docs.tiles import save_tiles
-from tests.sound import head, shelled
+from tests.support.valid_series import head, shelled
 
 SHAPE, SLICE = (80, 80, 24), 11
 

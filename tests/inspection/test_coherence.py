@@ -3,12 +3,12 @@ import numpy as np
 import pytest
 
 from nccflow import TensorModel
-from nccflow._masking import brain_mask
 from nccflow.inspection._coherence import _arrangements, check_axes, describe_change
 from nccflow.io import frame_matrix
+from nccflow.masking._brain import brain_mask
 from nccflow.simulate import add_noise, make_phantom
-from tests.added_noise import CLEAR_SCANS
-from tests.scans import SCANS, load_scan
+from tests.support.added_noise import CLEAR_SCANS
+from tests.support.scans import SCANS, load_scan
 
 
 def _maps(data, gtab, mask):

@@ -10,10 +10,10 @@ from dipy.denoise.localpca import mppca
 from nccflow import DataWarning, InputError, inspect_series
 from nccflow.inspection import check_labels
 from nccflow.simulate import add_noise
-from tests import spoiling
-from tests.scans import load_scan
-from tests.sound import KINDS, head, shelled, sound_series
-from tests.spoiling import SPOILERS, names_cause
+from tests.support import corruptions
+from tests.support.corruptions import SPOILERS, names_cause
+from tests.support.scans import load_scan
+from tests.support.valid_series import KINDS, head, shelled, sound_series
 
 
 @cache
@@ -86,7 +86,7 @@ def test_the_size_of_a_shift(series):
 
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
 def test_the_unit_of_the_values_is_no_matter(scale):
-    spoilt = spoiling.lost_slices(*small("one shell"), np.random.default_rng(0))
+    spoilt = corruptions.lost_slices(*small("one shell"), np.random.default_rng(0))
     assert only("lost-slice", scale * spoilt.data, spoilt.gtab).volumes == spoilt.volumes
 
 

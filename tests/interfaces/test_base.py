@@ -8,7 +8,7 @@ from nipype import Node, Workflow
 
 from nccflow import DataWarning, InputError
 from nccflow.interfaces import BrainMask, EstimateNoise, FitSH, FitTensor, NCCDenoise
-from tests.study import SIGMA, load, save, sidecar, write_study
+from tests.support.study import SIGMA, load, save, sidecar, write_study
 
 
 @pytest.fixture(autouse=True)

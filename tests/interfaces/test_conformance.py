@@ -17,14 +17,15 @@ from nipype.interfaces.base import SimpleInterface
 from threadpoolctl import threadpool_info
 
 import nccflow
-from nccflow import _parallel, interfaces
-from nccflow._names import beside
+from nccflow import interfaces
+from nccflow.core import beside
 from nccflow.io._sidecars import read_sidecar
+from nccflow.kernels import _threads
 from nccflow.workflows import run_workflow
-from tests.heads import acquire, make_head, random_poses
-from tests.kspace_files import diffusion_kspace
-from tests.moving import distorted, write_run
-from tests.study import AFFINE, SIGMA, write_study
+from tests.support.heads import acquire, make_head, random_poses
+from tests.support.kspace_files import diffusion_kspace
+from tests.support.moving import distorted, write_run
+from tests.support.study import AFFINE, SIGMA, write_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::nccflow.DataWarning")
 
@@ -108,7 +109,7 @@ def first_run(cls, inputs, tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(elsewhere)
         patch.setattr(cls, "_run", observed)
-        patch.setattr(_parallel, "ThreadPoolExecutor", lambda *a, **k: seen["pools"].append(a))
+        patch.setattr(_threads, "ThreadPoolExecutor", lambda *a, **k: seen["pools"].append(a))
         outputs = node.run().outputs
     seen.update(after=snapshot(source), elsewhere=snapshot(elsewhere))
     return node, files(outputs), seen

@@ -13,8 +13,8 @@ from nccflow.interfaces import EstimateResponse, FitCSD, FitSH
 from nccflow.io import convert_sh, read_response
 from nccflow.models import find_peaks
 from nccflow.simulate import add_noise
-from tests.fibres import degrees_between, fibre, random_axes, scheme, unit
-from tests.study import SIGMA, STORAGES, load, save, sidecar, write_study
+from tests.support.fibres import degrees_between, fibre, random_axes, scheme, unit
+from tests.support.study import SIGMA, STORAGES, load, save, sidecar, write_study
 
 WORLD = scheme((3000, 60), n_b0=2)
 AXES = random_axes(4, 3, 2)

@@ -12,12 +12,12 @@ from nipype.algorithms.misc import Gunzip
 from nipype.interfaces.base import isdefined
 
 from nccflow import InputError, TensorModel
-from nccflow._names import beside
+from nccflow.core import beside
 from nccflow.interfaces import FitTensor
 from nccflow.models import TensorFlag
 from nccflow.simulate import add_noise
-from tests.study import SIGMA, load, save, sidecar, write_study
-from tests.tensors import angle, signal_of, table
+from tests.support.study import SIGMA, load, save, sidecar, write_study
+from tests.support.tensors import angle, signal_of, table
 
 FIBRE = np.array([1.0, 1.0, 0.0]) / np.sqrt(2)
 OBLIQUE = nib.eulerangles.euler2mat(*np.radians([20, -10, 15]))

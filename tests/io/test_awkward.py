@@ -11,13 +11,13 @@ from dipy.core.gradients import gradient_table
 from scipy import ndimage
 
 from nccflow import DataWarning, InputError, SphHarmModel, TensorModel, read_gradients
-from nccflow._voxels import as_mask
 from nccflow.io import load_mask, open_image, open_series, read_sidecar, save_image
 from nccflow.io._text import read_table
+from nccflow.kernels._voxels import as_mask
 from nccflow.models import estimate_response
 from nccflow.simulate import make_phantom
-from tests.cli.test_commands import refuse, succeed
-from tests.study import AFFINE, save, write_study
+from tests.support.commands import refuse, succeed
+from tests.support.study import AFFINE, save, write_study
 
 BALL = np.linalg.norm(np.indices((20, 20, 20)) - 9.5, axis=0) < 7
 

@@ -4,7 +4,7 @@ import pytest
 
 from nccflow import DataWarning, InputError
 from nccflow.io import read_encoding, settle_encodings
-from tests.study import STORAGES
+from tests.support.study import STORAGES
 
 
 def read(name="dwi.nii", storage="LAS", **sidecar):

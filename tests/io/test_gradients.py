@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 from nccflow import DataWarning, InputError, read_gradients
-from nccflow._gradients import shells, usable_volumes
+from nccflow.core.shells import shells, usable_volumes
 from nccflow.io import frame_matrix
 from nccflow.io._gradients import find_gradients, write_gradients
 from nccflow.simulate import spiral_directions
-from tests.study import STORAGES, save
+from tests.support.study import STORAGES, save
 
 BVALS = np.array([0.0] + [1000] * 7)
 BVECS = np.vstack([np.zeros(3), spiral_directions(7)])

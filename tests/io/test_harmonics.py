@@ -4,8 +4,8 @@ from dipy.core.sphere import Sphere
 from dipy.reconst.shm import sh_to_sf
 
 from nccflow.io import convert_sh
-from tests.fibres import random_axes
-from tests.study import STORAGES
+from tests.support.fibres import random_axes
+from tests.support.study import STORAGES
 
 
 @pytest.mark.parametrize("storage", STORAGES)

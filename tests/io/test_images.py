@@ -11,12 +11,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nccflow import DataWarning, InputError
-from nccflow._names import beside, stem_of
+from nccflow.core import beside, stem_of
 from nccflow.io._files import atomic_write, explain_write_errors
 from nccflow.io._images import Grid, load_mask, open_image, save_image
 from nccflow.io._series import load_phase, open_series
 from nccflow.io._sidecars import describe_floor, read_sidecar, write_sidecar
-from tests.study import AFFINE, save
+from tests.support.study import AFFINE, save
 
 GRID = Grid((4, 5, 6), AFFINE)
 VALUES = np.random.default_rng(0).uniform(1, 100, (4, 5, 6, 3)).astype(np.float32)

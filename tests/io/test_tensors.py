@@ -6,7 +6,7 @@ import pytest
 from nccflow import InputError
 from nccflow.io import convert_tensor
 from nccflow.io._tensors import TENSOR_FORMATS
-from tests.study import AFFINE
+from tests.support.study import AFFINE
 
 XX, XY, XZ, YY, YZ, ZZ = FSL = np.arange(1.0, 7)
 LAS, RAS = np.diag([-2.0, 2, 3, 1]), np.diag([2.0, 2, 3, 1])

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nccflow.models.tensor._eigen import eigensystem
-from tests.tensors import turned
+from tests.support.tensors import turned
 
 
 def check(tensors):

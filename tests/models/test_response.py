@@ -7,7 +7,15 @@ from nccflow import DataWarning, InputError, NoiseModel
 from nccflow.models import Response, estimate_response, find_peaks, fit_csd
 from nccflow.models.csd._response import UNIT, zonal_matrix
 from nccflow.simulate import add_noise, make_phantom, spiral_directions
-from tests.fibres import AXIAL, RADIAL, crossing, degrees_between, fibre, random_axes, scheme
+from tests.support.fibres import (
+    AXIAL,
+    RADIAL,
+    crossing,
+    degrees_between,
+    fibre,
+    random_axes,
+    scheme,
+)
 
 GTAB = scheme((1000, 30), (3000, 45), n_b0=3)
 B = np.array([0.0, 1000, 3000])

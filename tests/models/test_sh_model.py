@@ -10,7 +10,7 @@ from dipy.reconst.odf import gfa
 
 from nccflow import DataWarning, InputError, NoiseModel, SphHarmModel
 from nccflow.simulate import add_noise, make_phantom, spiral_directions
-from tests.fibres import AXIAL, RADIAL, crossing, fibre, random_axes, scheme
+from tests.support.fibres import AXIAL, RADIAL, crossing, fibre, random_axes, scheme
 
 GTAB = scheme((2000, 60), n_b0=2)
 NOISE = NoiseModel(50.0)

@@ -12,7 +12,7 @@ from nccflow import InputError, NoiseModel, SphHarmModel
 from nccflow.models import find_peaks
 from nccflow.models.sh._basis import orders, sh_matrix
 from nccflow.simulate import add_noise
-from tests.fibres import crossing, degrees_between, fibre, random_axes, scheme, unit
+from tests.support.fibres import crossing, degrees_between, fibre, random_axes, scheme, unit
 
 
 def lobes(order, axes):

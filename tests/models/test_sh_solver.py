@@ -12,7 +12,7 @@ from nccflow.models.sh._model import maximise_likelihood
 from nccflow.models.sh._solver import find_modes, solve_nonnegative
 from nccflow.ncc._likelihood import data_cost
 from nccflow.simulate import add_noise, spiral_directions
-from tests.fibres import fibre, random_axes, scheme
+from tests.support.fibres import fibre, random_axes, scheme
 
 
 def laplace_beltrami(order):

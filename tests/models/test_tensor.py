@@ -16,7 +16,7 @@ from nccflow.models import TensorFlag
 from nccflow.models.tensor._model import FIT_METHODS
 from nccflow.ncc import log_density
 from nccflow.simulate import add_noise
-from tests.tensors import (
+from tests.support.tensors import (
     HIGH_FA,
     KOAY_CASES,
     KOAY_TABLE,

@@ -4,7 +4,7 @@ from scipy.spatial.transform import Rotation
 
 from nccflow import TensorModel
 from nccflow.models.tensor._objective import COST, HESSIAN, Problem, evaluate
-from tests.tensors import table
+from tests.support.tensors import table
 
 DESIGN = TensorModel(table((1000, 12), (2000, 9)), max_diffusivity=4e-4)._design
 RNG = np.random.default_rng(0)

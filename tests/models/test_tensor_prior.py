@@ -10,8 +10,17 @@ from nccflow.models import TensorFlag
 from nccflow.models.tensor import _estimators, _prior
 from nccflow.ncc import log_density
 from nccflow.simulate import add_noise
-from tests.added_noise import WHITE_FA, AddedNoise, load_slab, rms
-from tests.tensors import HIGH_FA, MEDIUM_FA, S0, signal_of, table, tissue_evals, trials, turned
+from tests.support.added_noise import WHITE_FA, AddedNoise, load_slab, rms
+from tests.support.tensors import (
+    HIGH_FA,
+    MEDIUM_FA,
+    S0,
+    signal_of,
+    table,
+    tissue_evals,
+    trials,
+    turned,
+)
 
 GTAB = table((1000, 12), (2500, 9))
 EVALS = tissue_evals(3000)

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nccflow import _simd
+from nccflow.kernels import _simd
 from nccflow.ncc import bessel_ratio
 from nccflow.ncc._bessel import bessel_terms
 

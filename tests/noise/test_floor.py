@@ -9,9 +9,9 @@ from nccflow import DataWarning, InputError, NoiseModel
 from nccflow.interfaces import NCCDenoise
 from nccflow.ncc import ncc_mean
 from nccflow.simulate import add_noise, make_phantom
-from tests.cli.test_commands import succeed
-from tests.scans import load_scan
-from tests.study import SIGMA, load, save, sidecar, write_study
+from tests.support.commands import succeed
+from tests.support.scans import load_scan
+from tests.support.study import SIGMA, load, save, sidecar, write_study
 
 quietly = pytest.mark.filterwarnings("ignore::nccflow.DataWarning")
 

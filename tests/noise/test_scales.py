@@ -14,10 +14,10 @@ from nccflow.models import estimate_response
 from nccflow.ncc import ncc_mean
 from nccflow.noise import as_series, estimate_scales, rounding_step
 from nccflow.simulate import add_noise, make_phantom
-from tests.cli.test_commands import succeed
-from tests.scans import load_scan
-from tests.sound import KINDS, sound_series
-from tests.study import load, save, sidecar, write_study
+from tests.support.commands import succeed
+from tests.support.scans import load_scan
+from tests.support.study import load, save, sidecar, write_study
+from tests.support.valid_series import KINDS, sound_series
 
 
 @cache

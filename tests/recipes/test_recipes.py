@@ -9,9 +9,9 @@ import pytest
 from scipy import ndimage
 
 from nccflow import TensorModel
-from tests.cluster import requests, require_slurm
-from tests.kspace_files import diffusion_kspace
-from tests.study import AFFINE, load, save, write_study
+from tests.support.cluster import requests, require_slurm
+from tests.support.kspace_files import diffusion_kspace
+from tests.support.study import AFFINE, load, save, write_study
 
 RECIPES = Path(__file__).parents[2] / "workflows"
 

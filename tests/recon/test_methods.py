@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import ndimage, optimize
 
-from nccflow._choices import FORMS, PENALTIES
+from nccflow.core import FORMS, PENALTIES
 from nccflow.recon._bregman import SplitBregman, nonlocal_tv
 from nccflow.recon._geman_yang import geman_yang
 from nccflow.recon._graph import patch_graph
@@ -15,7 +15,7 @@ from nccflow.recon._penalties import Penalty
 from nccflow.recon._problem import Problem
 from nccflow.recon._shrinkage import PatchPrior, Stage, nonlocal_shrinkage
 from nccflow.simulate import make_coil_maps, variable_density_mask
-from tests.kspace_files import blobs, noise
+from tests.support.kspace_files import blobs, noise
 
 
 def make_problem(truth, fraction=0.5, n_coils=0):

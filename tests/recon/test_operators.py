@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from nccflow import _fourier
+from nccflow.kernels import _fourier
 from nccflow.recon._graph import local_graph, patch_graph
 from nccflow.recon._operators import Cartesian, NonCartesian, Sense
 from nccflow.recon._problem import Problem
-from tests.kspace_files import fourier, noise
+from tests.support.kspace_files import fourier, noise
 
 SHAPES = [(12, 10), (9, 11), (6, 7, 8)]
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage
 
 from nccflow import DataWarning, InputError, reconstruct
-from nccflow._choices import PENALTIES
+from nccflow.core import PENALTIES
 from nccflow.metrics import relative_error, snr
 from nccflow.recon import reconstruct_series, restore
 from nccflow.recon._coils import whitening_matrix
@@ -16,7 +16,7 @@ from nccflow.simulate import (
     spiral_trajectory,
     variable_density_mask,
 )
-from tests.kspace_files import (
+from tests.support.kspace_files import (
     blobs,
     diffusion_kspace,
     fourier,

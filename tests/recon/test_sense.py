@@ -4,7 +4,7 @@ import pytest
 from nccflow import DataWarning, InputError
 from nccflow.recon import reconstruct, reconstruct_series
 from nccflow.simulate import make_coil_maps, radial_trajectory, variable_density_mask
-from tests.kspace_files import blobs, fourier, noise, smooth_phase
+from tests.support.kspace_files import blobs, fourier, noise, smooth_phase
 
 TRUTH = blobs((32, 30)) * smooth_phase((32, 30))
 MAPS = make_coil_maps(TRUTH.shape, 8)

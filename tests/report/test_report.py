@@ -14,7 +14,7 @@ from PIL import Image
 from nccflow.cli import main
 from nccflow.io._images import Grid
 from nccflow.report._slices import Scale, View
-from tests.study import STORAGES, write_study
+from tests.support.study import STORAGES, write_study
 
 NAME = "Zoë <script>&_dwi"
 

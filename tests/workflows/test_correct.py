@@ -8,13 +8,13 @@ import pytest
 from nipype import IdentityInterface, Node
 
 from nccflow import InputError
-from nccflow._names import beside
+from nccflow.core import beside
 from nccflow.interfaces import CorrectSeries, EstimateField
 from nccflow.workflows import init_correct_wf, init_dwi_wf
-from tests.heads import make_head
-from tests.moving import distorted, write_run
-from tests.study import load, save, sidecar
-from tests.workflows.test_workflows import run
+from tests.support.heads import make_head
+from tests.support.moving import distorted, write_run
+from tests.support.study import load, save, sidecar
+from tests.support.workflows import run
 
 pytestmark = pytest.mark.filterwarnings("ignore::nccflow.DataWarning")
 

@@ -6,8 +6,8 @@ from nccflow import InputError, TensorModel
 from nccflow.interfaces import FitTensor, GemanYangRecon, NCCDenoise, NonLocalShrinkageRecon
 from nccflow.recon import reconstruct
 from nccflow.workflows import init_kspace_dwi_wf, init_recon_wf, run_workflow
-from tests.kspace_files import blobs, diffusion_kspace, fourier, noise, write_cfl
-from tests.study import load, sidecar
+from tests.support.kspace_files import blobs, diffusion_kspace, fourier, noise, write_cfl
+from tests.support.study import load, sidecar
 
 KSPACE = fourier(blobs((24, 20))) + noise((24, 20), 0.02)
 

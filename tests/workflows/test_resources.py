@@ -5,11 +5,11 @@ from nipype import MapNode, Node, Workflow
 
 from nccflow.interfaces import BrainMask, FitSH
 from nccflow.io import read_kspace
-from nccflow.rawdata._size import peek_kspace
+from nccflow.io.kspace._size import peek_kspace
 from nccflow.workflows import init_dwi_wf, init_kspace_dwi_wf, run_workflow
 from nccflow.workflows._resources import BASE_GB, MemoryEstimator, pipeline_gb
-from tests.kspace_files import lines_of, noise, write_cfl, write_ismrmrd
-from tests.study import write_study
+from tests.support.kspace_files import lines_of, noise, write_cfl, write_ismrmrd
+from tests.support.study import write_study
 
 
 def test_every_node_that_is_submitted_declares_its_memory():

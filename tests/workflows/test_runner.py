@@ -8,8 +8,8 @@ from nccflow import InputError
 from nccflow.interfaces import BrainMask
 from nccflow.workflows import run_workflow
 from nccflow.workflows._runner import WorkerKilledError
-from tests.cluster import require_slurm
-from tests.study import load, write_study
+from tests.support.cluster import require_slurm
+from tests.support.study import load, write_study
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*multi-threaded.*fork:DeprecationWarning")
 

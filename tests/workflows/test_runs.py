@@ -15,8 +15,8 @@ from nccflow.steps import SERIES_STEPS, defaults_of
 from nccflow.workflows import init_denoise_wf, init_dti_wf, init_dwi_wf, run_workflow
 from nccflow.workflows._nodes import IN, feed, same
 from nccflow.workflows._runs import connect_runs, stream_of
-from tests.study import AFFINE, SIGMA, load, save, sidecar, write_study
-from tests.workflows.test_workflows import run
+from tests.support.study import AFFINE, SIGMA, load, save, sidecar, write_study
+from tests.support.workflows import run
 
 ACQUISITION = {"EchoTime": 0.07, "PhaseEncodingDirection": "j-", "SliceTiming": list(range(8))}
 

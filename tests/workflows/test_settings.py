@@ -10,11 +10,11 @@ from nccflow import InputError
 from nccflow.simulate import add_noise, radial_trajectory
 from nccflow.steps import ALIGN, CORRECT, FITS, JOIN, KSPACE_STEPS, SERIES_STEPS, options_of
 from nccflow.workflows import init_kspace_file_wf, init_series_wf, run_workflow
-from tests.heads import make_head
-from tests.kspace_files import diffusion_kspace, noise
-from tests.moving import distorted, write_run
-from tests.study import SIGMA, load, save, sidecar, write_study
-from tests.workflows.test_workflows import swapping_node
+from tests.support.heads import make_head
+from tests.support.kspace_files import diffusion_kspace, noise
+from tests.support.moving import distorted, write_run
+from tests.support.study import SIGMA, load, save, sidecar, write_study
+from tests.support.workflows import swapping_node
 
 pytestmark = pytest.mark.filterwarnings("ignore::nccflow.DataWarning")
 

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from nipype import Function, IdentityInterface, Merge, Node, Workflow
+from nipype import IdentityInterface, Node, Workflow
 
 from nccflow import InputError, NoiseModel, denoise
 from nccflow.workflows import (
@@ -10,9 +10,9 @@ from nccflow.workflows import (
     init_dti_wf,
     init_dwi_wf,
     init_hardi_wf,
-    run_workflow,
 )
-from tests.study import SIGMA, load, sidecar, write_study
+from tests.support.study import SIGMA, load, sidecar, write_study
+from tests.support.workflows import nest, run, swapping_node, values
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*multi-threaded.*fork:DeprecationWarning")
 
@@ -20,25 +20,6 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*multi-threaded.*fork:Deprecati
 @pytest.fixture(scope="module")
 def study(tmp_path_factory):
     return write_study(tmp_path_factory.mktemp("study"))
-
-
-def nest(inner, folder, ports, **inputs):
-    """Put `inner` in a lab's workflow, whose last node lists the values of `ports`."""
-    inner.get_node("inputnode").inputs.trait_set(**inputs)
-    outer = Workflow("lab", base_dir=str(folder))
-    outer.config["execution"].update(poll_sleep_duration=0.05, crashdump_dir=str(folder))
-    last = Node(Merge(len(ports), no_flatten=True), "last")
-    for number, port in enumerate(ports, start=1):
-        outer.connect(inner, f"outputnode.{port}", last, f"in{number}")
-    return outer
-
-
-def values(graph):
-    return next(node for node in graph if node.name == "last").result.outputs.out
-
-
-def run(inner, folder, ports, **inputs):
-    return values(run_workflow(nest(inner, folder, ports, **inputs)))
 
 
 def method(path):
@@ -105,23 +86,6 @@ def test_the_hardi_workflow_can_end_in_fibre_odfs(study, tmp_path):
     fods, responses = run(workflow, tmp_path, ["fod_files", "response_files"], in_file=study.dwi)
     assert load(fods[0]).shape[3] == 15
     assert np.loadtxt(responses[0]).ravel()[0] > 0
-
-
-def swap_x_and_y(in_file, in_bvec):
-    """Stand in for eddy: give back a bare image, and directions turned by a known rotation."""
-    import os
-
-    import nibabel as nib
-    import numpy as np
-
-    image = nib.load(in_file)
-    nib.Nifti1Image(image.get_fdata() - 1e-3, image.affine).to_filename("eddy.nii.gz")
-    np.savetxt("rotated_bvecs", np.loadtxt(in_bvec)[[1, 0, 2]])
-    return os.path.abspath("eddy.nii.gz"), os.path.abspath("rotated_bvecs")  # noqa: PTH100
-
-
-def swapping_node():
-    return Node(Function(function=swap_x_and_y, output_names=["out_file", "out_bvec"]), "eddy")
 
 
 @pytest.mark.parametrize("as_workflow", [False, True])

@@ -10,10 +10,9 @@ from dipy.core.gradients import GradientTable
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
-from nccflow._errors import InputError, warn
-from nccflow._gradients import b0_remedy, count_directions, shells, usable_volumes
-from nccflow._parallel import map_chunks, serial_blas
-from nccflow._voxels import Voxels
+from nccflow.core import InputError, warn
+from nccflow.core.shells import b0_remedy, count_directions, shells, usable_volumes
+from nccflow.kernels import Voxels, map_chunks, serial_blas
 from nccflow.models.csd._response import Response, zonal_matrix
 from nccflow.models.sh import DEFAULT_ORDER, check_order, check_volumes, weighted_shells
 from nccflow.models.tensor import TensorModel

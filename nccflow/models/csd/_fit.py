@@ -8,10 +8,9 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import ArrayLike, NDArray
 
-from nccflow._errors import InputError, warn
-from nccflow._gradients import count_directions, shells
-from nccflow._parallel import map_chunks, serial_blas
-from nccflow._voxels import Voxels
+from nccflow.core import InputError, warn
+from nccflow.core.shells import count_directions, shells
+from nccflow.kernels import Voxels, map_chunks, serial_blas
 from nccflow.models.csd._response import UNIT, Response
 from nccflow.models.sh import (
     DEFAULT_ORDER,

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
-from nccflow._errors import InputError
+from nccflow.core import InputError
 
 if TYPE_CHECKING:
     from dipy.reconst.csdeconv import AxSymShResponse

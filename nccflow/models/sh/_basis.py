@@ -12,9 +12,8 @@ from dipy.reconst.shm import convert_sh_descoteaux_tournier, real_sh_tournier
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
-from nccflow._choices import HIGHEST_ORDER
-from nccflow._errors import InputError
-from nccflow._gradients import count_directions
+from nccflow.core import HIGHEST_ORDER, InputError
+from nccflow.core.shells import count_directions
 
 DEFAULT_ORDER = 8
 _WORST_CONDITION = 1e3

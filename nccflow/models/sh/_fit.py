@@ -10,11 +10,9 @@ import numpy as np
 from dipy.reconst import shm
 from numpy.typing import ArrayLike, NDArray
 
-from nccflow._choices import MAX_DIFFUSIVITY
-from nccflow._errors import InputError
-from nccflow._gradients import shells
-from nccflow._parallel import map_chunks
-from nccflow._voxels import Voxels
+from nccflow.core import MAX_DIFFUSIVITY, InputError
+from nccflow.core.shells import shells
+from nccflow.kernels import Voxels, map_chunks
 from nccflow.models.sh._basis import funk_radon, sh_matrix
 from nccflow.models.sh._peaks import find_peaks
 

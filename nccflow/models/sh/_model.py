@@ -9,11 +9,9 @@ from dipy.core.gradients import GradientTable
 from dipy.reconst import shm
 from numpy.typing import ArrayLike, NDArray
 
-from nccflow._errors import InputError, check_choice, warn
-from nccflow._gradients import count_directions
-from nccflow._jit import kernel
-from nccflow._parallel import map_chunks, serial_blas
-from nccflow._voxels import Voxels
+from nccflow.core import InputError, check_choice, warn
+from nccflow.core.shells import count_directions
+from nccflow.kernels import Voxels, kernel, map_chunks, serial_blas
 from nccflow.models.sh._basis import check_order, n_coefficients, orders, sh_matrix, supported_order
 from nccflow.models.sh._fit import SphHarmFit
 from nccflow.models.sh._shells import check_volumes, select_shell, subtable

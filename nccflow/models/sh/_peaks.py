@@ -13,10 +13,8 @@ import numpy as np
 from dipy.core.sphere import hemi_icosahedron
 from numpy.typing import ArrayLike, NDArray
 
-from nccflow._errors import InputError
-from nccflow._jit import helper, kernel
-from nccflow._parallel import map_chunks
-from nccflow._voxels import Voxels
+from nccflow.core import InputError
+from nccflow.kernels import Voxels, helper, kernel, map_chunks
 from nccflow.models.sh._basis import order_of, quadrature, sh_matrix
 
 _CHUNK = 256

@@ -4,9 +4,9 @@ import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
 from numpy.typing import NDArray
 
-from nccflow._errors import InputError, warn
-from nccflow._gradients import encoding_shapes, shells
-from nccflow._voxels import Voxels
+from nccflow.core import InputError, warn
+from nccflow.core.shells import encoding_shapes, shells
+from nccflow.kernels import Voxels
 from nccflow.models.sh._basis import supported_order
 
 _LINEAR = 0.9  # The least b-delta of linear encoding, which the imaging gradients lower a little.

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
-from nccflow._jit import borrowing_helper, kernel
+from nccflow.kernels import borrowing_helper, kernel
 
 _FEASIBLE = 1e-10  # The negative amplitude that counts as zero, as a share of the largest.
 _DEPENDENT = 1e-13  # The pivot below which a constraint repeats those that are active.

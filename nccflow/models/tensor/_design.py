@@ -9,8 +9,8 @@ from dipy.core.sphere import hemi_icosahedron
 from dipy.reconst.dti import design_matrix
 from numpy.typing import NDArray
 
-from nccflow import _gradients
-from nccflow._errors import InputError
+from nccflow.core import InputError
+from nccflow.core import shells as table
 from nccflow.models.tensor._objective import COLUMN, ROW, with_products
 
 _WORST_CONDITION = 1e4
@@ -42,7 +42,7 @@ def select_shells(
     gtab: GradientTable, shells: Sequence[float] | None, max_b: float | None
 ) -> dict[int, NDArray[np.intp]]:
     """Return the volumes of b=0 and of each chosen shell; a shell is never cut in two."""
-    found = _gradients.shells(gtab)
+    found = table.shells(gtab)
     labels = list(found)
     if shells is not None:
         wanted = {_nearest_shell(b, labels) for b in np.atleast_1d(shells)}
@@ -61,7 +61,7 @@ def make_design(gtab: GradientTable, shells: dict[int, NDArray], max_diffusivity
     """Return the design of `shells`, or refuse them if they do not determine a tensor."""
     volumes = np.sort(np.concatenate(list(shells.values())))
     is_b0 = gtab.b0s_mask[volumes]
-    n_directions = _gradients.count_directions(gtab.bvecs[volumes][~is_b0])
+    n_directions = table.count_directions(gtab.bvecs[volumes][~is_b0])
     if n_directions < 6:
         raise InputError(
             f"A tensor needs at least 6 distinct directions, but the chosen volumes have "
@@ -70,7 +70,7 @@ def make_design(gtab: GradientTable, shells: dict[int, NDArray], max_diffusivity
     if len(shells) < 2:
         raise InputError(
             "One shell without a b=0 volume cannot tell S0 from diffusivity; "
-            f"{_gradients.b0_remedy(gtab)}."
+            f"{table.b0_remedy(gtab)}."
         )
     unit = float(gtab.bvals[volumes].max())
     matrix = design_matrix(gtab)[volumes] / unit

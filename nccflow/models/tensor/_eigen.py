@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow._jit import helper, kernel
+from nccflow.kernels import helper, kernel
 
 _LANES = 64
 _Vector = tuple[float, float, float]

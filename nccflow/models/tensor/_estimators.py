@@ -7,8 +7,7 @@ the units of the signal.
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow._jit import kernel
-from nccflow._simd import exp, log
+from nccflow.kernels import exp, kernel, log
 from nccflow.models.tensor._design import Design
 from nccflow.models.tensor._eigen import eigensystem
 from nccflow.models.tensor._newton import Solution, constrain, minimize

@@ -10,8 +10,8 @@ from dipy.core.gradients import GradientTable
 from dipy.reconst import dti
 from numpy.typing import ArrayLike, NDArray
 
-from nccflow._errors import InputError
-from nccflow._parallel import map_chunks
+from nccflow.core import InputError
+from nccflow.kernels import map_chunks
 from nccflow.models.tensor._estimators import LIKELIHOOD_FITS
 from nccflow.models.tensor._uncertainty import cone_angle, propagate
 

@@ -7,10 +7,8 @@ from dipy.core.gradients import GradientTable
 from dipy.reconst import dti
 from numpy.typing import ArrayLike, NDArray
 
-from nccflow._choices import MAX_DIFFUSIVITY, TENSOR_METHODS
-from nccflow._errors import InputError, check_choice, warn
-from nccflow._parallel import map_chunks, resolve_threads
-from nccflow._voxels import Voxels
+from nccflow.core import MAX_DIFFUSIVITY, TENSOR_METHODS, InputError, check_choice, warn
+from nccflow.kernels import Voxels, map_chunks, resolve_threads
 from nccflow.models.tensor._design import Design, make_design, select_shells
 from nccflow.models.tensor._estimators import LIKELIHOOD_FITS, least_squares, predict
 from nccflow.models.tensor._fit import RECORD, TensorFit

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow._jit import kernel
+from nccflow.kernels import kernel
 from nccflow.models.tensor._eigen import eigensystem
 from nccflow.models.tensor._objective import (
     COST,

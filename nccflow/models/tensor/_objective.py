@@ -21,8 +21,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow._jit import helper, kernel
-from nccflow._simd import exp
+from nccflow.kernels import exp, helper, kernel
 
 LANES = 64
 N_PARAMETERS = 7

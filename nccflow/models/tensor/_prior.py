@@ -20,8 +20,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow._jit import helper, kernel
-from nccflow._simd import exp, log
+from nccflow.kernels import exp, helper, kernel, log
 from nccflow.models.tensor._design import Design
 from nccflow.models.tensor._objective import (
     ANISOTROPY,

@@ -5,8 +5,8 @@ import enum
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow._choices import CEILINGS
-from nccflow._jit import kernel
+from nccflow.core import CEILINGS
+from nccflow.kernels import kernel
 from nccflow.ncc import xi_of_mean, xi_of_signal
 
 

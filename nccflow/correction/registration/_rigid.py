@@ -1,0 +1,287 @@
+"""Lay one image on another of a different contrast, rigidly.
+
+Mutual information brings them close. It is biased by the rim of fluid, which makes the brain
+larger at b=0 than in weighted images: on real scans it pulls them up by 1 to 2 mm. So the last
+steps match only the fine detail deep in the brain, where the sulci and the ventricles lie.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage, optimize
+
+from nccflow.correction._splines import linear, quadratic_slopes, quadratic_weights
+from nccflow.correction._warps import rigid, transform
+from nccflow.correction.registration._pyramid import Reduced, make_level
+from nccflow.kernels import kernel
+
+_BINS = 32
+_LEAST_POINTS = 50
+_SMALL_BRAIN = 700  # With fewer deep voxels than this, all but the outermost are used.
+_DEPTH = 0.18  # Below the mask's surface, over its radius: 10 to 18 mm in an adult's brain.
+_LEAST_DEPTH = 2  # In voxels, since blur and detail each reach one voxel.
+_SHADING = 0.06  # The width over which an image's level is local, over the brain's radius.
+LEAST_LIKENESS = 0.2  # The correlation of detail is 0.4 to 0.7 in brains, and 0 in water.
+_DETAIL_STEPS = 10
+_SETTLED, _UNSETTLED = 0.005, 0.1  # In steps of the lattice.
+_SULCUS = 0.025  # A width of blur, over the brain's radius: 1.5 mm in an adult.
+_LEAST_DETAIL = 0.009  # A tenth of a brain has 0.02 or more of that structure, and of water 0.003.
+_SHARED_ERROR = 12.0  # About so many points share one error, through blur and anatomy.
+_SURE = 0.3  # No wrong pose gives details this alike.
+_WIDE_TURN = 0.4  # In radians. Mutual information finds its way over about this much.
+_HOLD = 1e-3  # Keeps an object that is round, such as a phantom, from turning at random.
+_F = np.float32
+
+
+class Match(NamedTuple):
+    pose: NDArray[np.float64]
+    likeness: float
+    """The correlation of the two images' detail."""
+    eddy: NDArray[np.float64] = np.zeros(3)
+    """The linear terms of the eddy currents that the moving image has."""
+
+
+class Shear(NamedTuple):
+    """How eddy currents that a whole shell shares may have deformed its mean."""
+
+    frame: NDArray
+    """(3, 4): from millimetres in the reference to the x, y and z of the eddy terms."""
+    along: NDArray
+    """The phase-encoding axis in the reference."""
+    size: float
+    """What the terms are expected to be, in mm."""
+
+
+class Tie:
+    """Images on the reference grid are compared in and around `brain`. NaN is not covered."""
+
+    def __init__(self, brain: NDArray[np.bool_], affine: NDArray, spacings: list[float]) -> None:
+        self.affine, self.spacings = affine, spacings
+        self.voxel_size = np.linalg.norm(affine[:3, :3], axis=0)
+        rng = np.random.default_rng(0)
+        self._points = []
+        for spacing in spacings[:2]:
+            level = make_level(brain, self.voxel_size, spacing, None)
+            # Off the lattice, no position is favoured by the way that noise is interpolated.
+            jitter = rng.uniform(-0.5, 0.5, level.points.shape) * level.strides[:, None]
+            self._points.append((level.points + jitter).astype(_F))
+        inside = transform(affine, level.points[:, level.in_brain]).astype(float)
+        self._centre, self.radius = inside.mean(axis=1), float(np.sqrt(inside.var(axis=1).sum()))
+        reach = np.maximum(np.rint(_DEPTH * self.radius / self.voxel_size), _LEAST_DEPTH).astype(
+            int
+        )
+        self.inner = ndimage.minimum_filter(brain, 2 * reach + 1)
+        if self.inner.sum() < _SMALL_BRAIN:
+            self.inner = ndimage.minimum_filter(brain, 3)
+        self._deep = make_level(self.inner, self.voxel_size, spacings[2], None)
+
+    def __call__(self, moving: NDArray, fixed: NDArray) -> Match:
+        """Return where in `moving` the tissue of `fixed` lies, from one start after another."""
+        pair = _Image(moving), _Image(fixed)
+        best = self._match_detail(np.eye(4), *pair)
+        if best.likeness > _SURE:
+            return best
+        rough, is_brain = [], self.has_detail(fixed)
+        for start in self._starts(*pair):
+            rough.append(self._match_information(start, *pair))
+            best = max(best, self._match_detail(rough[-1], *pair), key=lambda x: x.likeness)
+            if best.likeness > _SURE or not is_brain:
+                break
+        if best.likeness > LEAST_LIKENESS:
+            return best
+        # An outline does not fix the pose of a bottle, which is better left where it lies.
+        return Match(rough[0] if is_brain else np.eye(4), best.likeness)
+
+    def finely(self, moving: NDArray, fixed: NDArray, shear: Shear | None) -> Match:
+        """Match images that are within a voxel already. Without common detail they stay so."""
+        best = self._match_detail(np.eye(4), _Image(moving), _Image(fixed), shear=shear)
+        return best if best.likeness > LEAST_LIKENESS else Match(np.eye(4), best.likeness)
+
+    def roughly(self, moving: NDArray, fixed: NDArray) -> NDArray:
+        """Return a pose for two images whose distortions differ, so that no detail matches."""
+        pair = _Image(moving), _Image(fixed)
+        return self._match_information(np.eye(4), *pair)
+
+    def likeness(self, first: NDArray, second: NDArray) -> float:
+        """Return the correlation of the detail of two images of one contrast, as they lie."""
+        where = self.inner & np.isfinite(first + second)
+        if where.sum() < 10 * _LEAST_POINTS:
+            return 0.0
+        bands = [self._band(image, where) for image in (first, second)]
+        return float(bands[0] @ bands[1] / (np.prod(np.linalg.norm(bands, axis=1)) + 1e-30))
+
+    def has_detail(self, image: NDArray) -> bool:
+        """Return whether there is anatomy inside an image, unlike a water phantom."""
+        where = self.inner & np.isfinite(image)
+        if where.sum() < 10 * _LEAST_POINTS:
+            return False
+        return bool(np.percentile(np.abs(self._band(image, where)), 90) > _LEAST_DETAIL)
+
+    def _band(self, image: NDArray, where: NDArray[np.bool_]) -> NDArray:
+        """Return the structure of the size of sulci, with bright fluid held down."""
+        values = np.maximum(_Image(image).values, 0)
+        values /= values + max(np.median(values[where]), _F(1e-30))
+        width = np.maximum(_SULCUS * self.radius / self.voxel_size, 0.5)
+        fine, coarse = (ndimage.gaussian_filter(values, x)[where] for x in (width, 2 * width))
+        return fine - coarse - np.mean(fine - coarse)
+
+    def _starts(self, moving: "_Image", fixed: "_Image") -> Iterator[NDArray]:
+        yield np.eye(4)
+        masses = [
+            np.array(ndimage.center_of_mass(np.abs(x.values) + 1e-30)) for x in (moving, fixed)
+        ]
+        shift = self.affine[:3, :3] @ (masses[0] - masses[1])
+        for turn in (np.zeros(3), *np.eye(3), *-np.eye(3)):
+            yield rigid(np.r_[shift, _WIDE_TURN * turn], self._centre)
+
+    def _match_information(self, pose: NDArray, moving: "_Image", fixed: "_Image") -> NDArray:
+        for spacing, points in zip(self.spacings, self._points, strict=False):
+            pose = self._refine(pose, moving, fixed, spacing, points)
+        return pose
+
+    def _match_detail(
+        self,
+        start: NDArray,
+        moving: "_Image",
+        fixed: "_Image",
+        shear: Shear | None = None,
+    ) -> Match:
+        """Fit the detail of a cubic function of `fixed` to that of `moving`."""
+        level, inverse, pose = self._deep, np.linalg.inv(self.affine), start
+        world = transform(self.affine, level.points)
+        used = level.in_brain & fixed.covers(level.points)
+        used &= moving.covers(transform(inverse @ pose, world))
+        used &= used[level.neighbours].all(axis=1)
+        if used.sum() < 10 * _LEAST_POINTS:
+            return Match(start, 0.0)
+        source, target = (self._flattened(x.values) for x in (moving, fixed))
+        lever = (world[:, used].T - self._centre).astype(_F)
+        to_world = np.linalg.inv(self.affine[:3, :3] * level.strides).astype(_F) / 2
+        before, after = level.neighbours[used, ::2], level.neighbours[used, 1::2]
+
+        shear = shear or Shear(np.zeros((3, 4)), np.zeros(3), 1.0)
+        terms, along = transform(shear.frame, world), shear.along[:, None].astype(_F)
+        eddy = np.zeros(3)
+
+        def squash(values: NDArray) -> NDArray:
+            values = np.maximum(values, 0)
+            return values / (values + max(np.median(values[used]), _F(1e-30)))
+
+        def derivatives(values: NDArray) -> NDArray:
+            slopes = (values[after] - values[before]) @ to_world
+            return np.hstack([slopes, np.cross(lever, slopes), (slopes @ along) * terms[:, used].T])
+
+        shades = squash(target(level.points))
+        basis = np.stack([level.detail(shades**power) for power in (1, 2, 3)], axis=1)
+        solver = np.linalg.pinv(basis[used].astype(float))
+        for _ in range(_DETAIL_STEPS):
+            at = transform(inverse @ pose, world + along * (eddy.astype(_F) @ terms))
+            seen = level.detail(squash(source(at)))
+            expected = basis @ (solver @ seen[used]).astype(_F)
+            misfit = (seen - expected)[used]
+            likeness = float(expected[used].std() / (seen[used].std() + 1e-12))
+            # The two images have independent noise, so a product of both has no bias from it.
+            weights = 1 / (1 + (misfit / (2 * misfit.std() + 1e-12)) ** 2)
+            rows = derivatives(expected).T * weights
+            prior = np.repeat([0, 0, _SHARED_ERROR * misfit.var() / shear.size**2], 3)
+            pull = rows @ misfit + prior * np.r_[np.zeros(6), eddy]
+            step = -np.linalg.lstsq(rows @ derivatives(seen) + np.diag(prior), pull)[0]
+            length = np.linalg.norm(step * np.repeat([1, self.radius, 1], 3)) / level.spacing.mean()
+            step *= min(1, 0.5 / max(length, 1e-9))
+            pose, eddy = pose @ rigid(step, self._centre), eddy + step[6:]
+            if length < _SETTLED:
+                break
+        # A match that is still on its way is no match.
+        return Match(pose, likeness if length < _UNSETTLED else 0.0, eddy)
+
+    def _flattened(self, values: NDArray) -> Reduced:
+        """Divide by the local level. Its slope differs between contrasts, and shifts edges."""
+        local = ndimage.gaussian_filter(
+            values, _SHADING * self.radius / self.voxel_size, truncate=3
+        )
+        floor = _F(1e-3 * np.abs(local).mean() + 1e-30)
+        return Reduced(values / np.maximum(local, floor), self.voxel_size, self.spacings[2])
+
+    def _refine(
+        self, pose: NDArray, moving: "_Image", fixed: "_Image", spacing: float, points: NDArray
+    ) -> NDArray:
+        inverse = np.linalg.inv(self.affine)
+        seen = fixed.covers(points) & moving.covers(transform(inverse @ pose @ self.affine, points))
+        points = np.ascontiguousarray(points[:, seen])
+        if points.shape[1] < _LEAST_POINTS:
+            return pose
+        target = Reduced(fixed.values, self.voxel_size, spacing)(points)
+        source = Reduced(moving.values, self.voxel_size, spacing)
+        world = transform(self.affine, points)
+        lever = ((world - self._centre[:, None]) / self.radius).astype(_F)
+        start = source(transform(inverse @ pose, world))
+        rows, top = _to_bins(target, _top(target))[0], _top(start)
+        units = spacing * np.r_[1, 1, 1, np.full(3, 1 / self.radius)]
+
+        def cost(step: NDArray) -> tuple[float, NDArray]:
+            change = rigid(step * units, self._centre)
+            found = source.with_slopes(transform(inverse @ pose @ change, world))
+            columns, slope = _to_bins(found[0], top)
+            information = _information(rows, columns, slope)
+            forces = found[1:] * slope
+            moments = (inverse @ pose)[:3, :3].T @ (forces @ lever.T) @ change[:3, :3].T
+            torque = (moments.T - moments)[[1, 2, 0], [2, 0, 1]]
+            push = (inverse @ pose)[:3, :3].T @ forces.sum(axis=1, dtype=float)
+            return _HOLD * step @ step - information, 2 * _HOLD * step - spacing * np.r_[
+                push, torque
+            ]
+
+        options = {"gtol": 1e-3, "xrtol": 0, "maxiter": 30}
+        best = optimize.minimize(cost, np.zeros(6), jac=True, method="BFGS", options=options).x
+        return pose @ rigid(best * units, self._centre)
+
+
+class _Image:
+    def __init__(self, image: NDArray) -> None:
+        covered = np.isfinite(image)
+        self.values = np.where(covered, image, 0).astype(_F)
+        if not covered.all():  # An edge of the coverage must not look like an edge of the head.
+            near = ndimage.uniform_filter(covered.astype(_F), 5)
+            filled = ndimage.uniform_filter(self.values, 5) / np.maximum(near, 1e-3)
+            self.values = np.where(covered, self.values, filled)
+        self._covered = np.pad(covered, 1).astype(_F)
+
+    def covers(self, points: NDArray) -> NDArray[np.bool_]:
+        return linear(self._covered, points + 1) > 0.99
+
+
+def _top(values: NDArray) -> float:
+    return max(float(np.percentile(values, 99.5)), 1e-30)
+
+
+def _to_bins(values: NDArray, top: float) -> tuple[NDArray, NDArray]:
+    """Return positions among the bins, and their derivatives. Bright fluid gets fewer bins."""
+    level = np.maximum(values / _F(top), 0)
+    return (_BINS - 1) * level / (level + _F(0.5)), _F(0.5 * (_BINS - 1) / top) / (
+        level + _F(0.5)
+    ) ** 2
+
+
+@kernel
+def _information(rows: NDArray, columns: NDArray, slopes: NDArray) -> Any:
+    """Return the mutual information, and multiply `slopes` by its derivative for each point."""
+    joint = np.full((_BINS + 3, _BINS + 3), 1e-3)
+    for n in range(len(rows)):
+        i, j = int(rows[n]), int(columns[n])
+        u, v = quadratic_weights(rows[n] - _F(i)), quadratic_weights(columns[n] - _F(j))
+        for a in range(3):
+            for b in range(3):
+                joint[i + a, j + b] += u[a] * v[b]
+    joint /= joint.sum()
+    surprise = np.log(joint / np.outer(joint.sum(axis=1), joint.sum(axis=0)))
+    for n in range(len(rows)):
+        i, j = int(rows[n]), int(columns[n])
+        u, v = quadratic_weights(rows[n] - _F(i)), quadratic_slopes(columns[n] - _F(j))
+        total = 0.0
+        for a in range(3):
+            for b in range(3):
+                total += u[a] * v[b] * surprise[i + a, j + b]
+        slopes[n] *= total / len(rows)
+    return np.sum(joint * surprise)

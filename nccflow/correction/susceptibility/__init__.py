@@ -1,0 +1,3 @@
+"""The susceptibility field, from images with opposite phase encoding."""
+
+from nccflow.correction.susceptibility._pairs import choose_pair, estimate_field

@@ -1,0 +1,319 @@
+"""The field that makes two images with opposite phase encoding equal.
+
+It minimises the squared difference of the two, each moved along its own phase-encoding axis and
+multiplied by its stretch, plus the squared gradient of the displacement (Andersson et al. 2003;
+Ruthotto et al. 2012). The head's motion between the images is found in the same Gauss-Newton
+steps, from a coarse lattice to the voxels.
+
+Here the phase-encoding axis comes first, and displacements lie on the faces between the cells.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nccflow.correction._runs import Run
+from nccflow.correction._splines import linear
+from nccflow.correction._warps import LEAST_STRETCH, grid_points, rigid, transform
+from nccflow.correction.registration import Reduced, strides_for
+from nccflow.kernels import kernel, map_chunks
+
+_STIFFNESS = 0.02  # For images whose typical tissue is 1.
+_FOLD = 0.9  # A slope of 1 folds the image over, so the stiffness rises steeply near this one.
+_BRIGHT = 2.0  # Above this level, differences count relative to it: fluid flows and pulsates.
+_COARSEST = 0.25  # The first lattice's spacing, over the brain's radius.
+_MARGIN = 0.25  # The field is found this far around the brain, over its radius.
+_MOTION_CELLS = 60_000  # A finer lattice adds nothing to six numbers.
+_STEPS, _FINE_STEPS, _CG_STEPS = 10, 4, 25
+_SETTLED = 0.01  # The share of the cost that a step must save.
+_CHUNK = 65_536
+_F = np.float32
+
+
+@dataclass(frozen=True)
+class View:
+    """The images of one phase-encoding direction, one for each contrast, with tissue near 1."""
+
+    images: Sequence[NDArray]
+    run: Run
+    pose: NDArray
+    shift: float
+    """Voxels along its own axis, for each millimetre of the displacement that is sought."""
+
+
+class _Fit(NamedTuple):
+    """The misfit of one contrast in each cell, and its derivatives."""
+
+    misfit: NDArray[np.float32]
+    by_shift: NDArray[np.float32]
+    by_slope: NDArray[np.float32]
+    by_position: NDArray[np.float32]
+    """(3, cells): by the voxel coordinates of the second view."""
+    level: NDArray[np.float32]
+
+
+def solve_field(
+    first: View, second: View, reference: Run, brain: NDArray[np.bool_], threads: int
+) -> tuple[NDArray[np.float32], NDArray[np.float64]]:
+    """Return the displacement in mm on the reference grid, and the pose of the `second` view.
+
+    A move along the phase-encoding axis looks just like an even field, so the pose keeps its own.
+    """
+    size, inside = reference.voxel_size, np.argwhere(brain)
+    radius = float(np.sqrt((inside * size).var(axis=0).sum()))
+    margin = np.ceil(_MARGIN * radius / size).astype(int)
+    low, high = inside.min(axis=0) - margin, inside.max(axis=0) + margin + 1
+    box = np.maximum(low, 0), np.minimum(high, brain.shape)
+    centre = transform(reference.affine, inside.mean(axis=0)[:, None])[:, 0].astype(float)
+    finest = float(size.prod() ** (1 / 3))
+    doublings = max(round(np.log2(_COARSEST * radius / finest)), 1)
+    lattice, faces = None, np.zeros(0, _F)
+    for spacing in finest * 2.0 ** np.arange(doublings, -1, -1):
+        finer = _Lattice(
+            reference, box, spacing if spacing > finest else 0, centre, radius, threads
+        )
+        if lattice is None:
+            faces = np.zeros(finer.faces, _F)
+        else:
+            faces = lattice.read(faces, finer.face_points())
+        lattice = finer
+        faces, second = lattice.solve(faces.reshape(lattice.faces), first, second)
+    assert lattice is not None
+    return lattice.read(faces, grid_points(brain.shape)).reshape(brain.shape), second.pose
+
+
+class _Lattice:
+    def __init__(
+        self,
+        reference: Run,
+        box: tuple[NDArray, NDArray],
+        spacing: float,
+        centre: NDArray,
+        radius: float,
+        threads: int,
+    ) -> None:
+        assert reference.axis is not None
+        self.reference, self.spacing, self.threads = reference, spacing, threads
+        self.centre, self.radius = centre, radius
+        self.order = [reference.axis, *(k for k in range(3) if k != reference.axis)]
+        strides = strides_for(reference.shape, reference.voxel_size, spacing)
+        self.origin, self.strides = box[0][self.order], strides[self.order]
+        self.cells = tuple(-(-(box[1] - box[0]) // strides)[self.order])
+        self.faces = (self.cells[0] + 1, *self.cells[1:])
+        self.steps = (self.strides * reference.voxel_size[self.order]).astype(_F)
+        self.points = self._to_reference(grid_points(self.cells))
+
+    def _to_reference(self, indices: NDArray) -> NDArray[np.float32]:
+        points = indices * self.strides[:, None].astype(_F) + self.origin[:, None].astype(_F)
+        return points[np.argsort(self.order)]
+
+    def face_points(self) -> NDArray[np.float32]:
+        return self._to_reference(grid_points(self.faces) - np.array([[0.5], [0], [0]], _F))
+
+    def read(self, faces: NDArray, points: NDArray) -> NDArray[np.float32]:
+        """Return the displacement at points of the reference."""
+        at = (points[self.order] - self.origin[:, None].astype(_F)) / self.strides[:, None].astype(
+            _F
+        )
+        at[0] += 0.5
+        return linear(faces, at)
+
+    def solve(self, faces: NDArray, first: View, second: View) -> tuple[NDArray, View]:
+        self._images = [
+            [Reduced(image, view.run.voxel_size, self.spacing) for image in view.images]
+            for view in (first, second)
+        ]
+        moves = self.points.shape[1] <= _MOTION_CELLS
+        fits = self._compare(faces, first, second)
+        for _ in range(_STEPS if moves else _FINE_STEPS):
+            weights = [1 / (1 + (fit.level / _F(_BRIGHT)) ** 2) for fit in fits]
+            before = self._cost(faces, fits, weights)
+            change, motion = self._step(faces, fits, weights, second if moves else None)
+            for share in (1.0, 0.4, 0.1):
+                moved = replace(second, pose=second.pose @ rigid(share * motion, self.centre))
+                tried = faces + _F(share) * change
+                fits = self._compare(tried, first, moved)
+                if (after := self._cost(tried, fits, weights)) < before:
+                    faces, second = tried, moved
+                    break
+            if after > (1 - _SETTLED) * before:
+                break
+        return faces, second
+
+    def _compare(self, faces: NDArray, *views: View) -> list[_Fit]:
+        shifts = (_F(0.5) * (faces[1:] + faces[:-1])).ravel()
+        slopes = ((faces[1:] - faces[:-1]) / self.steps[0]).ravel()
+        blocks = np.zeros((len(views[0].images), 7, len(shifts)), _F)
+        fits = [_Fit(x[0], x[1], x[2], x[3:6], x[6]) for x in blocks]
+
+        def add(part: slice) -> None:
+            seen = np.ones(len(shifts[part]), bool)
+            for sign, view, images in zip((1, -1), views, self._images, strict=True):
+                matrix = np.linalg.inv(view.run.affine) @ view.pose @ self.reference.affine
+                axis, along = view.run.axis, self.order[0]
+                at = transform(matrix, self.points[:, part])
+                for k in (k for k in range(3) if k != axis):
+                    seen &= (at[k] > -0.5) & (at[k] < view.run.shape[k] - 0.5)
+                at[axis] += _F(view.shift) * shifts[part]
+                length = np.linalg.inv(matrix)[along, axis] * self.reference.voxel_size[along]
+                rate = _F(view.shift * length)
+                stretch = _F(sign) * np.maximum(1 + rate * slopes[part], _F(LEAST_STRETCH))
+                for fit, image in zip(fits, images, strict=True):
+                    found = image.with_slopes(at)
+                    fit.by_slope[part] += sign * rate * found[0]
+                    found *= stretch
+                    fit.misfit[part] += found[0]
+                    fit.level[part] += _F(sign / 2) * found[0]
+                    fit.by_shift[part] += _F(view.shift) * found[1:][axis]
+                    fit.by_position[:, part] = found[1:]
+            if not seen.all():
+                blocks[:, :6, part] *= seen
+
+        map_chunks(add, len(shifts), _CHUNK, self.threads)
+        return fits
+
+    def _cost(self, faces: NDArray, fits: list[_Fit], weights: list[NDArray]) -> float:
+        cost = sum(
+            float(np.vdot(x.misfit * w, x.misfit)) for x, w in zip(fits, weights, strict=True)
+        )
+        for axis, step in enumerate(self.steps):
+            squares = np.square(np.diff(faces, axis=axis) / step)
+            if axis == 0:
+                squares += np.square(np.square(squares / _F(_FOLD**2)))
+            cost += _STIFFNESS * float(squares.sum(dtype=float))
+        return cost
+
+    def _step(
+        self, faces: NDArray, fits: list[_Fit], weights: list[NDArray], moving: View | None
+    ) -> tuple[NDArray, NDArray]:
+        """Return the Gauss-Newton step of the displacements, and that of the pose."""
+        h, springs = self.steps[0], (_STIFFNESS / self.steps**2).astype(_F)
+        slopes = np.diff(faces, axis=0) / h
+        steep = np.square(slopes / _F(_FOLD))
+        steep = steep * steep * steep / _F(_FOLD**2)
+        diagonal, gradient = np.zeros((2, *self.faces), _F)
+        between = -springs[0] * (1 + 28 * steep)
+        diagonal[:-1] -= between
+        diagonal[1:] -= between
+        tension = springs[0] * h * slopes * (1 + 4 * steep)
+        _multiply(0 * diagonal, 0 * between, springs, faces, gradient)
+        gradient[:-1] -= tension
+        gradient[1:] += tension
+        basis = np.zeros((0, 6)) if moving is None else self._free_moves()
+        coupling = np.zeros((len(basis), *self.faces), _F)
+        curvature, pull = 1e-3 * np.eye(len(basis)), np.zeros(len(basis))
+        for fit, weight in zip(fits, weights, strict=True):
+            mean, difference = _F(0.5) * fit.by_shift, fit.by_slope / h
+            rows = np.zeros((0, len(weight)), _F)
+            if moving is not None:
+                rows = basis.astype(_F) @ self._by_motion(fit, moving)
+            for side, end in ((mean - difference, np.s_[:-1]), (mean + difference, np.s_[1:])):
+                weighted = weight * side
+                diagonal[end] += (weighted * side).reshape(self.cells)
+                gradient[end] += (weighted * fit.misfit).reshape(self.cells)
+                coupling[:, end] += (weighted * rows).reshape(len(basis), *self.cells)
+            between += (weight * (mean**2 - difference**2)).reshape(self.cells)
+            curvature += (rows * weight) @ rows.T
+            pull += rows @ (weight * fit.misfit)
+        change, motion = _conjugate_gradients(
+            diagonal,
+            between,
+            springs,
+            coupling.reshape(len(basis), diagonal.size),
+            curvature,
+            np.r_[gradient.ravel(), pull.astype(_F)],
+        )
+        return -change, -motion @ basis
+
+    def _free_moves(self) -> NDArray:
+        """Return the five rigid steps that a field cannot imitate, each about 1 mm long."""
+        basis = np.zeros((5, 6))
+        basis[:2, :3] = self.reference.axes.T[self.order[1:]]
+        basis[2:, 3:] = np.eye(3) / self.radius
+        return basis
+
+    def _by_motion(self, fit: _Fit, view: View) -> NDArray[np.float32]:
+        forces = (np.linalg.inv(view.run.affine) @ view.pose)[:3, :3].T.astype(_F) @ fit.by_position
+        levers = transform(self.reference.affine, self.points) - self.centre[:, None].astype(_F)
+        return np.vstack([forces, np.cross(levers, forces, axis=0)])
+
+
+def _conjugate_gradients(
+    diagonal: NDArray,
+    between: NDArray,
+    springs: NDArray,
+    coupling: NDArray,
+    curvature: NDArray,
+    right: NDArray,
+) -> tuple[NDArray, NDArray]:
+    """Solve for the displacements and the motion. Each line is solved exactly as a first guess."""
+    n, shape, inverse = diagonal.size, diagonal.shape, np.linalg.inv(curvature)
+    pivots = diagonal + 2 * (springs[1] + springs[2])
+    for i in range(1, len(pivots)):
+        pivots[i] -= between[i - 1] ** 2 / pivots[i - 1]
+    pivots = (1 / pivots).reshape(len(pivots), -1)
+    solution, direction, product, guess = np.zeros((4, len(right)), _F)
+    before = enough = 0.0
+    for step in range(_CG_STEPS):
+        _solve_lines(
+            pivots,
+            between.reshape(len(between), -1),
+            right[:n].reshape(pivots.shape),
+            guess[:n].reshape(pivots.shape),
+        )
+        guess[n:] = inverse @ right[n:]
+        norm = float(right @ guess)
+        enough = enough or 3e-3 * norm
+        if norm <= enough:
+            break
+        direction *= _F(norm / before if step else 0)
+        direction += guess
+        _multiply(
+            diagonal, between, springs, direction[:n].reshape(shape), product[:n].reshape(shape)
+        )
+        if len(coupling):
+            product[:n] += direction[n:] @ coupling
+            product[n:] = coupling @ direction[:n] + curvature @ direction[n:]
+        length, before = _F(norm / float(direction @ product)), norm
+        solution += length * direction
+        right -= length * product
+    return solution[:n].reshape(shape), solution[n:].astype(float)
+
+
+@kernel
+def _multiply(
+    diagonal: NDArray, between: NDArray, springs: NDArray, x: NDArray, out: NDArray
+) -> None:
+    """Apply a matrix that is tridiagonal along the first axis, with `springs` along the others."""
+    ni, nj, nk = x.shape
+    for i in range(ni):
+        for j in range(nj):
+            here, result, own = x[i, j], out[i, j], diagonal[i, j]
+            left, right = x[i, max(j - 1, 0)], x[i, min(j + 1, nj - 1)]
+            for k in range(nk):
+                result[k] = own[k] * here[k] + springs[1] * (here[k] + here[k] - left[k] - right[k])
+            for k in range(nk - 1):
+                result[k] += springs[2] * (here[k] - here[k + 1])
+            for k in range(nk - 1):
+                result[k + 1] += springs[2] * (here[k + 1] - here[k])
+            for other in (i - 1, i + 1):
+                if 0 <= other < ni:
+                    link, there = between[min(i, other), j], x[other, j]
+                    for k in range(nk):
+                        result[k] += link[k] * there[k]
+
+
+@kernel
+def _solve_lines(pivots: NDArray, between: NDArray, right: NDArray, out: NDArray) -> None:
+    """Solve tridiagonal systems along the first axis, given the inverses of their pivots."""
+    for n in range(out.shape[1]):
+        out[0, n] = right[0, n] * pivots[0, n]
+    for i in range(1, len(out)):
+        for n in range(out.shape[1]):
+            out[i, n] = (right[i, n] - between[i - 1, n] * out[i - 1, n]) * pivots[i, n]
+    for i in range(len(out) - 2, -1, -1):
+        for n in range(out.shape[1]):
+            out[i, n] -= between[i, n] * pivots[i, n] * out[i + 1, n]

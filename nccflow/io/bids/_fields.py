@@ -1,0 +1,158 @@
+"""The images of a BIDS dataset from which the susceptibility field of a series is estimated."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from nccflow.core import DataWarning, InputError, beside, listed
+from nccflow.io._encoding import Encoding, differ_in_shim, read_encoding
+from nccflow.io._images import open_image
+from nccflow.io.bids._dataset import BIDSSeries, inherited, read_metadata, split_name
+
+_USABLE = ("epi", "dwi", "sbref")
+_UNUSABLE = {
+    "phasediff": "a phase-difference map",
+    "phase1": "a pair of phase images",
+    "phase2": "a pair of phase images",
+    "fieldmap": "a direct field map",
+    "bold": "a gradient-echo series",
+}
+_FOLDERS = ("fmap", "dwi")
+
+
+def find_field_images(series: BIDSSeries) -> tuple[list[Path], list[str]]:
+    """Return the images beyond its own runs that give a series its field, and notes for the user.
+
+    The first of these links that leads to an image with the opposite phase encoding is followed:
+    the series' B0FieldSource, the IntendedFor of images in fmap/, another run of the session.
+    """
+    root, own = series.root, [run.images[0] for run in series.members]
+    encodings = [_encoding(root, path) for path in own]
+    first, notes = encodings[0], []
+    sources = {x for path in own for x in _labels(read_metadata(root, path), "B0FieldSource")}
+    by_source = _with_identifier(root, own[0].parents[1], sources) if sources else []
+    if sources and not by_source:
+        notes.append(f"No image has the B0FieldIdentifier {listed(sorted(sources))}.")
+    fieldmaps = _images(root / series.folder.parts[0], "fmap", "ses-*/fmap")
+    intended = [path for path in fieldmaps if _is_intended(root, path, own)]
+    for linked in (by_source, intended):
+        notes += _unusable(linked)
+        usable = [path for path in linked if split_name(path)[1] in _USABLE]
+        others = [_encoding(root, path) for path in usable if path not in own]
+        if chosen := _choose(first, others):
+            return chosen, list(dict.fromkeys(notes))
+        if others:
+            notes.append(
+                f"{listed(x.path.name for x in others)} cannot give the field, since none is known "
+                "to be phase-encoded against the series."
+            )
+    chosen = []
+    if not any(x.opposes(first) for x in encodings):
+        runs = [x for x in _images(own[0].parents[1], "dwi") if x not in own]
+        runs.sort(key=lambda x: (split_name(x)[1] != "dwi", _unlikeness(x, own[0])))
+        chosen = next(([x] for x in runs if _can_pair(root, x, first, notes)), [])
+        unlinked = [x for x in _images(own[0].parents[1], "fmap") if x not in by_source + intended]
+        if unlinked and not (chosen or by_source or intended):
+            notes.append(
+                f"{listed(x.name for x in unlinked)} in fmap/ went unused, because no "
+                "B0FieldSource or IntendedFor links the series to that folder."
+            )
+    return chosen, list(dict.fromkeys(notes))
+
+
+def _choose(first: Encoding, others: Sequence[Encoding]) -> list[Path]:
+    """Return an image against the series, after one along it of the same kind if there is one.
+
+    The dataset's link is trusted for a single image of which only the axis is known.
+    """
+    against = [x for x in others if x.opposes(first)]
+    against.sort(key=lambda x: _unlikeness(x.path, first.path))
+    if not against:
+        is_unsigned = len(others) == 1 and not (first.sign and others[0].sign)
+        return [others[0].path] if is_unsigned and first.axis is not None else []
+    kind = split_name(against[0].path)[1]
+    along = [x.path for x in others if x.follows(first) and split_name(x.path)[1] == kind]
+    along.sort(key=lambda path: _unlikeness(path, against[0].path))
+    return [*along[:1], against[0].path]
+
+
+def _unusable(linked: Sequence[Path]) -> Iterator[str]:
+    for path in linked:
+        if kind := _UNUSABLE.get(split_name(path)[1]):
+            yield (
+                f"{path.name} was not used: it is {'part of ' * ('pair' in kind)}{kind}, and "
+                "the field can come only from spin-echo images with opposite phase encoding."
+            )
+
+
+def _images(folder: Path, *patterns: str) -> list[Path]:
+    """Return the magnitude images in the subfolders that match `patterns`."""
+    found = (path for pattern in patterns for path in sorted(folder.glob(f"{pattern}/sub-*.nii*")))
+    return [
+        path
+        for path in found
+        if path.name.endswith((".nii", ".nii.gz"))
+        and split_name(path)[0].get("part", "mag") == "mag"
+    ]
+
+
+def _with_identifier(root: Path, session: Path, sources: set[str]) -> list[Path]:
+    """Identifiers are often repeated in each session, so other sessions are not searched."""
+    return [
+        path
+        for path in _images(session, *_FOLDERS)
+        if sources & set(_labels(read_metadata(root, path), "B0FieldIdentifier"))
+    ]
+
+
+def _is_intended(root: Path, image: Path, targets: Sequence[Path]) -> bool:
+    """Targets are BIDS URIs, or paths from the subject's folder. Their names hold the session."""
+    names = {beside(path, "").name for path in targets}
+    given = _labels(read_metadata(root, image), "IntendedFor")
+    return any(beside(target.replace("\\", "/"), "").name in names for target in given)
+
+
+def _labels(metadata: dict[str, Any], key: str) -> list[str]:
+    value = metadata.get(key) or []
+    return list(map(str, value if isinstance(value, list) else [value]))
+
+
+def _encoding(root: Path, image: Path) -> Encoding:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # The steps that read the image issue these.
+        return read_encoding(image, read_metadata(root, image), open_image(image).grid.affine)
+
+
+def _can_pair(root: Path, image: Path, first: Encoding, notes: list[str]) -> bool:
+    """Judge an image to which nothing links, and add to `notes` why a likely one will not do."""
+    try:
+        other, sidecars = (
+            _encoding(root, image),
+            [read_metadata(root, x) for x in (image, first.path)],
+        )
+    except InputError:  # That run fails alone.
+        cause = "it or its sidecar is faulty"
+    else:
+        ours, theirs = (split_name(path)[0].get("dir") for path in (first.path, image))
+        if other.follows(first) and ours and theirs and ours != theirs:
+            cause = "its sidecar gives it the phase-encoding direction of the series"
+        elif other.opposes(first) and differ_in_shim(*sidecars):
+            cause = "it has another ShimSetting"
+        else:
+            return other.opposes(first) and split_name(image)[1] in _USABLE
+    notes.append(f"{image.name} was passed over for the field, because {cause}.")
+    return False
+
+
+def _unlikeness(image: Path, other: Path) -> tuple[int, bool]:
+    """Count the entities that differ, and among equals prefer the same acquisition."""
+    ours, theirs = (split_name(path)[0] for path in (image, other))
+    return len(ours.items() ^ theirs.items()), ours.get("acq") != theirs.get("acq")
+
+
+def field_files(root: Path, image: Path) -> dict[str, list[Path]]:
+    """Return an image for the field with its sidecars and any table, as `BIDSSeries.files` does."""
+    found = {f"in_{kind}": inherited(root, image, f".{kind}")[-1:] for kind in ("bval", "bvec")}
+    found |= {"in_file": [image], "in_file.json": inherited(root, image, ".json")}
+    return {port: paths for port, paths in found.items() if paths}
