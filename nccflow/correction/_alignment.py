@@ -24,7 +24,7 @@ class Alignment:
     gains: NDArray[np.float64]
     """(volumes,): what the values are divided by."""
     levels: NDArray[np.float64]
-    """(volumes,): the mean of the sound slices over the brain."""
+    """(volumes,): the mean of the valid slices over the brain."""
     lost: NDArray[np.bool_]
     """(volumes, slices of the thickest run)."""
     brain: NDArray[np.bool_]
@@ -109,9 +109,9 @@ class Sample(NamedTuple):
     values: NDArray[np.float32]
     covered: NDArray[np.bool_]
     """Where the points lay in the field of view."""
-    sound: NDArray[np.bool_]
+    valid: NDArray[np.bool_]
     """Where they also lay clear of lost slices."""
-    stretch: NDArray[np.float32]
+    jacobian: NDArray[np.float32]
 
 
 class Volumes:
@@ -144,15 +144,15 @@ class Volumes:
         return self.run(volume).volume(self._within[volume]) if held is None else held
 
     def bridged(self, volume: int) -> NDArray[np.float32]:
-        """Return the values, with each lost slice filled from the sound ones on both sides."""
+        """Return the values, with each lost slice filled from the valid ones on both sides."""
         values, lost = self.values(volume), self.lost(volume)
         if lost.all() or not lost.any():
             return values
-        values, sound = values.copy(), np.flatnonzero(~lost)
+        values, valid = values.copy(), np.flatnonzero(~lost)
         slices = np.moveaxis(values, self.run(volume).slice_axis, 0)
         for index in np.flatnonzero(lost):
-            place = np.interp(index, sound, np.arange(len(sound)))
-            below, above, share = sound[int(place)], sound[int(np.ceil(place))], place % 1
+            place = np.interp(index, valid, np.arange(len(valid)))
+            below, above, share = valid[int(place)], valid[int(np.ceil(place))], place % 1
             slices[index] = (1 - share) * slices[below] + share * slices[above]
         return values
 
@@ -175,11 +175,11 @@ class Volumes:
     ) -> Sample:
         """Read an `image` of a volume at `points` of the reference, whose field is `offsets`."""
         warp, lost = self.warp(volume), self.lost(volume)
-        at, stretch = warp.locate(points, offsets)
+        at, jacobian = warp.locate(points, offsets)
         values, covered = image(at), warp.covers(at)
-        values *= stretch
-        sound = covered & ~near_slices(at[self.run(volume).slice_axis], lost)
-        return Sample(values, covered, sound, stretch)
+        values *= jacobian
+        valid = covered & ~near_slices(at[self.run(volume).slice_axis], lost)
+        return Sample(values, covered, valid, jacobian)
 
 
 def near_slices(position: NDArray, slices: NDArray[np.bool_]) -> NDArray[np.bool_]:

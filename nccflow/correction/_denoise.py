@@ -17,7 +17,7 @@ from scipy import ndimage
 from nccflow.correction._alignment import Alignment, Volumes
 from nccflow.correction._groups import LEAST_VOLUMES, make_groups
 from nccflow.correction._runs import Run
-from nccflow.correction._splines import Sharp, read_sharply
+from nccflow.correction._splines import QuinticSpline, interpolate_quintic
 from nccflow.correction.outliers import Repaired
 from nccflow.denoising import Denoised, denoise_with_diagnostics
 from nccflow.kernels import kernel, map_chunks, map_items, resolve_threads, serial_blas
@@ -107,13 +107,13 @@ class _Gathering:
         self.data = np.array(self.run.data, _F, order="F")
         self.added: dict[int, NDArray[np.float16]] = {}
         """To each value, over the volume's level."""
-        self.spoilt = np.zeros(len(self.places), bool)
+        self.corrupted = np.zeros(len(self.places), bool)
         """Where a value is not finite, so that the denoiser gives no estimate for any volume."""
-        self.means: dict[int, tuple[NDArray, Sharp]] = {}
+        self.means: dict[int, tuple[NDArray, QuinticSpline]] = {}
         for members in make_groups(volumes.measured(), volumes.bvals):
             if len(members) >= LEAST_VOLUMES:
                 mean = np.asfortranarray(self._mean(members))
-                self.means |= dict.fromkeys(members, (mean, Sharp(mean)))
+                self.means |= dict.fromkeys(members, (mean, QuinticSpline(mean)))
         map_items(self._gather, volumes.measured(), threads)
 
     def _flat(self, voxels: NDArray) -> NDArray[np.int32]:
@@ -141,12 +141,12 @@ class _Gathering:
         warp, image = self.volumes.warp(volume), self.data[..., volume]
         if self.volumes.lost(volume).any():
             image[:] = self.repaired(volume)
-        at, stretch = warp.locate(self.points, None)
+        at, jacobian = warp.locate(self.points, None)
         nearest, flat = self._nearest(at), image.ravel("F")
         values = flat[self._flat(nearest)]
-        self.spoilt[~np.isfinite(values)] = True
+        self.corrupted[~np.isfinite(values)] = True
         there = self.points + np.linalg.inv(warp.matrix)[:3, :3].astype(_F) @ (nearest - at)
-        added = self._change(volume, self.points, there) / stretch
+        added = self._change(volume, self.points, there) / jacobian
         added = np.fmax(added, (1 / _MOST_CHANGE - 1) * np.abs(values))
         if self.step:  # The denoiser must still see how the scanner rounded, and its ceiling.
             added = np.rint(added / self.step) * self.step
@@ -158,7 +158,7 @@ class _Gathering:
         volumes, (total, count) = self.volumes, np.zeros((2, self.points.shape[1]), _F)
 
         def sample(volume: int) -> tuple[NDArray, NDArray]:
-            image = partial(read_sharply, self.repaired(volume))
+            image = partial(interpolate_quintic, self.repaired(volume))
             found = volumes.read(volume, image, self.points, None)
             weights = found.covered + _F(1e-3)
             return weights * found.values / self.levels[volume], weights
@@ -189,7 +189,7 @@ class _Gathering:
         """
         out, wanted = self.data, self.inside[self.region]
         out[:] = self.run.data
-        estimate[tuple(self.points[:, self.spoilt].astype(int))] = np.nan
+        estimate[tuple(self.points[:, self.corrupted].astype(int))] = np.nan
         rows, columns = np.flatnonzero(self.inside), estimate.reshape(-1, len(self.run))
 
         def put(volume: int, found: NDArray) -> None:
@@ -199,9 +199,9 @@ class _Gathering:
             # Under a rotation a few measurements are nearest to no voxel, and borrow from one.
             gaps = _gaps(sources[seen], *self.run.shape)
             at = np.array(np.unravel_index(gaps, self.run.shape, order="F"), _F)
-            there, stretch = self.volumes.warp(volume).trace_back(at, None)
+            there, jacobian = self.volumes.warp(volume).trace_back(at, None)
             voxels = self._nearest(there)
-            added = self._change(volume, voxels, there) / stretch
+            added = self._change(volume, voxels, there) / jacobian
             index = tuple(voxels.astype(int))
             values, has_estimate = _less(estimate[..., volume][index], added), self.inside[index]
             flat[gaps[has_estimate]] = values[has_estimate]

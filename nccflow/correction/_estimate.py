@@ -11,10 +11,17 @@ from nccflow.core import InputError, b_values, listed, warn
 from nccflow.correction._alignment import Alignment, Sample, Volumes
 from nccflow.correction._groups import LEAST_VOLUMES, make_groups
 from nccflow.correction._runs import PARALLEL, USUAL_READOUT, Run, with_readout_times
-from nccflow.correction._splines import Blurred, Sharp, linear
+from nccflow.correction._splines import QuadraticSpline, QuinticSpline, linear
 from nccflow.correction._warps import grid_points
 from nccflow.correction.outliers import find_lost, gains_over_time
-from nccflow.correction.registration import LEAST_LIKENESS, Group, Match, Tie, make_level, spacings
+from nccflow.correction.registration import (
+    MIN_CORRELATION,
+    Group,
+    Match,
+    RigidRegistration,
+    make_level,
+    spacings,
+)
 from nccflow.kernels import map_items, resolve_threads, serial_blas
 from nccflow.ncc import fill_nearest
 
@@ -78,7 +85,7 @@ def shell_mean(run: Run, brain: NDArray[np.bool_], threads: int) -> NDArray[np.f
     if estimation.notes or estimation.unmatched:
         return None
     everywhere = np.ones_like(brain)
-    mean = estimation.mean(np.flatnonzero(run.bvals), everywhere, sharp=True).stretched
+    mean = estimation.mean(np.flatnonzero(run.bvals), everywhere, sharp=True).modulated
     return fill_nearest(mean, np.isfinite(mean))
 
 
@@ -138,9 +145,9 @@ def _undistorted(mask: NDArray[np.bool_], run: Run, field: NDArray) -> NDArray[n
 
 
 class _Mean(NamedTuple):
-    stretched: NDArray[np.float32]
+    modulated: NDArray[np.float32]
     plain: NDArray[np.float32]
-    """Not multiplied by the stretch. That bears the detail of the b=0 images that gave the field,
+    """Not multiplied by the jacobian. That bears the detail of the b=0 images that gave the field,
     and would push a weighted image, whose contrast is the opposite, half a degree away."""
 
 
@@ -152,7 +159,7 @@ class _Estimation:
         self.volumes, size = Volumes(runs, self.alignment), runs[0].voxel_size
         self.spacings = spacings(brain, size)
         self.levels = [make_level(brain, size, x, self.volumes.field) for x in self.spacings]
-        self.tie = Tie(brain, runs[0].affine, self.spacings)
+        self.registration = RigidRegistration(brain, runs[0].affine, self.spacings)
         reach = np.ceil(_SURROUNDINGS * self.alignment.radius / size).astype(int)
         self.around = ndimage.maximum_filter(brain, 2 * reach + 1)
         self.means: dict[float, _Mean] = {}
@@ -166,7 +173,7 @@ class _Estimation:
                 "The brain is only a few voxels across, so the shells may be turned against the "
                 "b=0 image by a degree or more; check the corrected series."
             )
-        self.is_phantom = not self.tie.has_detail(first)
+        self.is_phantom = not self.registration.has_detail(first)
         if self.is_phantom:
             self.notes.append(
                 "The object shows no anatomy inside, like a water phantom, so only the motion that "
@@ -188,21 +195,21 @@ class _Estimation:
             )
             b = float(volumes.bvals[members].mean())
             target, is_alike = self._target(b)
-            likeness = self._settle(members, target, is_alike)
+            correlation = self._settle(members, target, is_alike)
             if target is not None and is_alike and number and ratio is None:
-                self._check_head(number, likeness, target)
-                mean = self.mean(members, alignment.brain).stretched
+                self._check_head(number, correlation, target)
+                mean = self.mean(members, alignment.brain).modulated
                 ratio = members, _ratio(mean, target, alignment.brain)
-            elif target is not None and likeness <= LEAST_LIKENESS:
+            elif target is not None and correlation <= MIN_CORRELATION:
                 self.unmatched.append(b)
             if not is_alike and (members is not groups[-1] or number + 1 < len(volumes.runs)):
                 self.means[b], new = self.mean(members, self.around), [*new, (b, members)]
             placed = np.sort(np.r_[placed, members])
         volumes.held = {}
         self._start_from(placed, np.setdiff1d(own, placed))
-        sound = measured[~alignment.lost[measured, : volumes.runs[number].n_slices].all(axis=1)]
+        valid = measured[~alignment.lost[measured, : volumes.runs[number].n_slices].all(axis=1)]
         found, doubt = gains_over_time(
-            alignment.levels[sound], volumes.bvals[sound], volumes.directions()[sound], sound
+            alignment.levels[valid], volumes.bvals[valid], volumes.directions()[valid], valid
         )
         if doubt:
             self.notes.append(
@@ -210,7 +217,7 @@ class _Estimation:
                 "shows which side is right, so diffusivities may be biased; see the gain in the "
                 "confounds table, and consider leaving out the volumes that differ."
             )
-        alignment.gains[own] = np.interp(own, sound, found) if sound.size else 1
+        alignment.gains[own] = np.interp(own, valid, found) if valid.size else 1
         if ratio is not None:
             alignment.gains[own] *= ratio[1] / alignment.gains[ratio[0]].mean()
         elif number:
@@ -219,7 +226,7 @@ class _Estimation:
                 "not matched."
             )
         for b, members in new:
-            self.means[b].stretched[:] /= alignment.gains[members].mean()
+            self.means[b].modulated[:] /= alignment.gains[members].mean()
         if (
             share := alignment.lost[own].sum() / (len(own) * volumes.runs[number].n_slices)
         ) > _MANY_LOST:
@@ -238,7 +245,7 @@ class _Estimation:
         """Return the image to lay a shell on, and whether that is of the same shell."""
         for other, mean in self.means.items():
             if abs(other - b) <= _SAME_SHELL * b:
-                return mean.stretched, True
+                return mean.modulated, True
         return (self.means[min(self.means)].plain if self.means else None), False
 
     def _settle(self, members: NDArray[np.intp], target: NDArray | None, is_alike: bool) -> float:
@@ -249,25 +256,25 @@ class _Estimation:
 
         def mean(chosen: NDArray, where: NDArray) -> NDArray:
             found = self.mean(chosen, where)
-            return found.stretched if is_alike else found.plain
+            return found.modulated if is_alike else found.plain
 
         def anchor(*, near: bool) -> float:
             if target is None:
                 match = Match(np.linalg.inv(poses[members[0]]), 1.0)
             elif near:
-                match = self.tie.finely(
+                match = self.registration.finely(
                     mean(members, self.alignment.brain), target, group.shear() if eddy else None
                 )
             else:
                 few = members[:: -(-len(members) // _ROUGH_VOLUMES)]
-                match = self.tie(mean(few, np.ones_like(self.around)), target)
+                match = self.registration(mean(few, np.ones_like(self.around)), target)
             poses[members] = poses[members] @ match.pose
             self.alignment.eddy[members, :3] += match.eddy
-            return match.likeness
+            return match.correlation
 
         group.enter(self.levels[0], self.spacings[0])
         if len(members) == 1:
-            likeness = anchor(near=False)
+            correlation = anchor(near=False)
             group.compare(refit=False)
         else:
             if self.is_phantom:
@@ -279,7 +286,9 @@ class _Estimation:
             group.refine(5, eddy=eddy, detail=True)
             self._check_strays(
                 members,
-                group.likeness(self.tie.inner if not self.is_phantom else self.alignment.brain),
+                group.correlation(
+                    self.registration.inner if not self.is_phantom else self.alignment.brain
+                ),
             )
             group.enter(self.levels[2], self.spacings[2])
             find_lost(group, group.compare(refit=True))
@@ -287,9 +296,9 @@ class _Estimation:
                 group.bridge_lost()
                 group.refine(3, eddy=eddy, detail=True)
                 find_lost(group, group.compare(refit=False))
-            likeness = anchor(near=True)
+            correlation = anchor(near=True)
         self.alignment.levels[members] = group.scales
-        return likeness
+        return correlation
 
     def _mark_empty(self, members: NDArray[np.intp]) -> None:
         sums = np.array([self.volumes.values(v)[::2, ::2, ::2].sum() for v in members])
@@ -301,10 +310,10 @@ class _Estimation:
             ):
                 self.volumes.lost(volume)[:] = True
 
-    def _check_strays(self, members: NDArray[np.intp], likeness: NDArray) -> None:
-        typical, empty = np.median(likeness), [self.volumes.lost(v).all() for v in members]
-        strays = members[(likeness < _STRAY * typical) & ~np.array(empty)]
-        if typical < LEAST_LIKENESS / 2:
+    def _check_strays(self, members: NDArray[np.intp], correlation: NDArray) -> None:
+        typical, empty = np.median(correlation), [self.volumes.lost(v).all() for v in members]
+        strays = members[(correlation < _STRAY * typical) & ~np.array(empty)]
+        if typical < MIN_CORRELATION / 2:
             self.notes.append(
                 f"The volumes at b={self.volumes.bvals[members].mean():.0f} have too little in "
                 "common to be aligned reliably; check them in the corrected series."
@@ -313,11 +322,11 @@ class _Estimation:
             self.notes.append(
                 f"Volume{'s' * (len(strays) > 1)} {listed(map(str, strays))} (counted from 0) did "
                 "not come to match the others, so the correction may have failed there; check "
-                "the corrected series, and remove what is spoilt."
+                "the corrected series, and remove what is corrupted."
             )
 
-    def _check_head(self, number: int, likeness: float, target: NDArray) -> None:
-        if SAME_HEAD <= likeness < _SAME_DISTORTION and not all(
+    def _check_head(self, number: int, correlation: float, target: NDArray) -> None:
+        if SAME_HEAD <= correlation < _SAME_DISTORTION and not all(
             self.volumes.runs[k].sign for k in (0, number)
         ):
             self.notes.append(
@@ -325,12 +334,12 @@ class _Estimation:
                 "phase encoding is not known. If it is opposite, their distortions differ and "
                 "spoil the maps; give the directions, as in --pe-dir AP,PA."
             )
-        if likeness >= SAME_HEAD:
+        if correlation >= SAME_HEAD:
             return
-        if self.tie.has_detail(target):
+        if self.registration.has_detail(target):
             raise InputError(
                 f"Run {number + 1} does not match the first run after alignment (their details "
-                f"correlate by {likeness:.2f}); check that both are of one head, and that their "
+                f"correlate by {correlation:.2f}); check that both are of one head, and that their "
                 "phase-encoding directions are right."
             )
         self.notes.append(
@@ -341,20 +350,20 @@ class _Estimation:
         """Return the mean of aligned volumes, with NaN where most of them are not known."""
         volumes, points = self.volumes, np.array(np.nonzero(where), _F)
         offsets = None if volumes.field is None else volumes.field.maps[:, where]
-        total, stretch, count = np.zeros((3, points.shape[1]), _F)
+        total, jacobian, count = np.zeros((3, points.shape[1]), _F)
 
         def sample(volume: int) -> Sample:
-            image = (Sharp if sharp else Blurred)(volumes.bridged(volume))
+            image = (QuinticSpline if sharp else QuadraticSpline)(volumes.bridged(volume))
             return volumes.read(volume, image, points, offsets)
 
         for first in range(0, len(members), 8):
             for found in map_items(sample, members[first : first + 8], self.threads):
-                total += found.values * found.sound
-                stretch += found.stretch * found.sound
-                count += found.sound
+                total += found.values * found.valid
+                jacobian += found.jacobian * found.valid
+                count += found.valid
         total[count < len(members) / 2] = np.nan
         means = np.full((2, *where.shape), np.nan, _F)
-        means[0][where], means[1][where] = (total / np.maximum(x, 1e-3) for x in (count, stretch))
+        means[0][where], means[1][where] = (total / np.maximum(x, 1e-3) for x in (count, jacobian))
         return _Mean(*means)
 
 

@@ -65,8 +65,8 @@ def levels_of(values: NDArray, known: NDArray[np.bool_]) -> NDArray[np.float64]:
     shape *= np.count_nonzero(counts) / max(shape.sum(), 1e-300)
     sums, expected = seen.sum(axis=1), known @ shape
     levels = sums / np.maximum(expected, 1e-300)
-    sound = (sums > 0) & (expected > 0)
-    return np.where(sound, levels, np.median(levels[sound]) if sound.any() else 1)
+    valid = (sums > 0) & (expected > 0)
+    return np.where(valid, levels, np.median(levels[valid]) if valid.any() else 1)
 
 
 def learn_precision(

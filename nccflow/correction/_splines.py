@@ -30,7 +30,7 @@ def linear(volume: NDArray, at: NDArray) -> Values:
     return out if volume.ndim == 4 else out[0]
 
 
-class Blurred:
+class QuadraticSpline:
     """A volume under a quadratic B-spline, which blurs by half a voxel wherever it is read.
 
     Interpolation blurs more between voxels than on them, and that would bias a registration.
@@ -51,7 +51,7 @@ class Blurred:
         return out
 
 
-class Sharp:
+class QuinticSpline:
     """A volume under an interpolating quintic spline. Lower orders blur enough to lower FA."""
 
     def __init__(self, volume: NDArray) -> None:
@@ -64,11 +64,11 @@ class Sharp:
         return out
 
 
-def read_sharply(volume: NDArray, at: NDArray) -> Values:
-    """Return `Sharp(volume)(at)`, with a spline only through the part that `at` reaches."""
+def interpolate_quintic(volume: NDArray, at: NDArray) -> Values:
+    """Return `QuinticSpline(volume)(at)`, with a spline only through the part that `at` reaches."""
     first = np.clip(np.floor(at.min(axis=1)) - _REACH, 0, np.array(volume.shape) - 1).astype(int)
     last = np.maximum(np.ceil(at.max(axis=1)).astype(int) + _REACH, first + 1)
-    return Sharp(volume[tuple(map(slice, first, last))])(at - first[:, None].astype(_F))
+    return QuinticSpline(volume[tuple(map(slice, first, last))])(at - first[:, None].astype(_F))
 
 
 def _pad(volume: NDArray, margin: int) -> Values:

@@ -15,7 +15,7 @@ from nccflow.correction._splines import linear
 from nccflow.kernels import helper, kernel
 
 N_EDDY = 9  # The terms x, y, z, xy, xz, yz, x², y², z². A constant is a translation.
-LEAST_STRETCH = 0.05  # A field that folds the image over must not make its values negative.
+MIN_JACOBIAN = 0.05  # A field that folds the image over must not make its values negative.
 _INVERSE_STEPS = 6
 _F = np.float32
 
@@ -48,30 +48,30 @@ class Warp:
     voxels_per_hertz: float
 
     def locate(self, points: NDArray, field: NDArray | None) -> tuple[NDArray, NDArray]:
-        """Return the (3, n) positions of (3, n) points, and the stretch of the image at each.
+        """Return the (3, n) positions of (3, n) points, and the jacobian of the image at each.
 
-        `field` holds the values of a `Field` at the points. Values times the stretch are those
+        `field` holds the values of a `Field` at the points. Values times the jacobian are those
         of the undistorted image.
         """
-        at, stretch = np.empty(points.shape, _F), np.empty(points.shape[1], _F)
+        at, jacobian = np.empty(points.shape, _F), np.empty(points.shape[1], _F)
         arrays = (self.matrix, self.eddy, self.eddy_frame, points)
         matrix, eddy, frame, points = (np.ascontiguousarray(each, _F) for each in arrays)
-        _locate(matrix, eddy, frame, points, self.axis, at, stretch)
+        _locate(matrix, eddy, frame, points, self.axis, at, jacobian)
         if field is not None:
             at[self.axis] += _F(self.voxels_per_hertz) * field[0]
-            stretch += (self.voxels_per_hertz * self.along).astype(_F) @ field[1:]
-        return at, np.maximum(stretch, _F(LEAST_STRETCH), out=stretch)
+            jacobian += (self.voxels_per_hertz * self.along).astype(_F) @ field[1:]
+        return at, np.maximum(jacobian, _F(MIN_JACOBIAN), out=jacobian)
 
     def trace_back(self, at: NDArray, field: Field | None) -> tuple[NDArray, NDArray]:
-        """Return the points that `locate` takes to the positions `at`, and the stretch there."""
+        """Return the points that `locate` takes to the positions `at`, and the jacobian there."""
         inverse = np.linalg.inv(self.matrix).astype(_F)
         points = inverse[:3, :3] @ at + inverse[:3, 3:]
         for _ in range(2 if field is None else _INVERSE_STEPS):
-            found, stretch = self.locate(points, None if field is None else field(points))
+            found, jacobian = self.locate(points, None if field is None else field(points))
             # Newton's step, held back where the image is compressed.
-            step = (at[self.axis] - found[self.axis]) / np.maximum(stretch, _F(0.7))
+            step = (at[self.axis] - found[self.axis]) / np.maximum(jacobian, _F(0.7))
             points += inverse[:3, self.axis, None] * step
-        return points, stretch
+        return points, jacobian
 
     def covers(self, at: NDArray, margin: float = 0.5) -> NDArray[np.bool_]:
         """Return which positions lie within `margin` of the centres of the outermost voxels."""

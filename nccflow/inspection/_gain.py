@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 from scipy import special
 
 from nccflow.core import briefly, named
-from nccflow.inspection._digest import Digest
 from nccflow.inspection._findings import CORRECT, LEAVE_OUT, Finding, numbers
 from nccflow.inspection._levels import Levels, measure_levels, tensor_basis
+from nccflow.inspection._summary import SeriesSummary
 from nccflow.inspection._table import Table
 from nccflow.inspection._volumes import LEAST_PEERS
 
@@ -40,14 +40,14 @@ class Gain(NamedTuple):
     """The logarithm of each volume's level over the median of its shell."""
 
 
-def check_gain(digest: Digest, table: Table, skipped: NDArray) -> Gain:
-    count = len(digest.means)
-    faint = [v for _, shell in table.groups if digest.clear[shell].mean() < 0.5 for v in shell]
+def check_gain(summary: SeriesSummary, table: Table, skipped: NDArray) -> Gain:
+    count = len(summary.means)
+    faint = [v for _, shell in table.groups if summary.clear[shell].mean() < 0.5 for v in shell]
     table = table.without([*faint, *skipped])
     volumes = table.volumes
     if len(volumes) <= len(table.groups):
         return Gain([], np.zeros(count), np.zeros(count))
-    levels = measure_levels(digest, table)
+    levels = measure_levels(summary, table)
     model = _Model(table, levels)
 
     time = np.linspace(-0.5, 0.5, count)

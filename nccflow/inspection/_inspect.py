@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from nccflow.core import InputError
 from nccflow.core.shells import check_table, subtable
-from nccflow.inspection._digest import Digest, coarsen
 from nccflow.inspection._findings import Finding, enforce
 from nccflow.inspection._gain import check_gain
 from nccflow.inspection._kind import check_kind
 from nccflow.inspection._motion import check_motion
 from nccflow.inspection._processed import check_denoised, check_saturation
 from nccflow.inspection._slices import check_slices
+from nccflow.inspection._summary import SeriesSummary, coarsen
 from nccflow.inspection._table import Table
 from nccflow.inspection._volumes import check_remainder, find_empty, find_foreign
 from nccflow.inspection._weighting import check_decay, find_misplaced
@@ -126,17 +126,17 @@ def inspect_series(
     result = _with(result, find_empty(cells, result.volumes))
     if array[..., 0].size < _LEAST_VOXELS or any(f.action == "refused" for f in result.findings):
         return result
-    digest = Digest(array, cells, result.volumes, selected)
+    summary = SeriesSummary(array, cells, result.volumes, selected)
     if gtab is not None:
         table = Table.of(gtab).without(np.setdiff1d(np.arange(count), result.volumes))
-        if table.groups and (findings := find_foreign(digest, table)):
+        if table.groups and (findings := find_foreign(summary, table)):
             result = _with(result, findings)
             table = table.without([volume for found in findings for volume in found.volumes])
-            digest = Digest(array, cells, result.volumes, selected)
+            summary = SeriesSummary(array, cells, result.volumes, selected)
         result = _with(result, check_remainder(Table.of(gtab).without(list(leave_out)), table))
         if len(table.volumes) > 1:
-            result = _compare(result, digest, table, sizes)
-    findings, ceiling = check_saturation(digest, result.volumes)
+            result = _compare(result, summary, table, sizes)
+    findings, ceiling = check_saturation(summary, result.volumes)
     return _with(replace(result, ceiling=ceiling), findings)
 
 
@@ -153,18 +153,20 @@ def kept_volumes(count: int, leave_out: Iterable[int]) -> NDArray[np.intp]:
     return np.setdiff1d(np.arange(count), dropped)
 
 
-def _compare(result: Inspection, digest: Digest, table: Table, voxel_size: NDArray) -> Inspection:
+def _compare(
+    result: Inspection, summary: SeriesSummary, table: Table, voxel_size: NDArray
+) -> Inspection:
     """Compare the volumes with each other; under a wrong table, most of that means nothing."""
-    slices = check_slices(digest, table, result.slice_axis)
-    gain = check_gain(digest, table, slices.spoilt)
+    slices = check_slices(summary, table, result.slice_axis)
+    gain = check_gain(summary, table, slices.spoilt)
     signal = slices.signal * np.exp(gain.levels)[:, None]
     result = replace(result, slice_axis=slices.axis, slice_signal=signal)
-    if mismatch := find_misplaced(digest, table) or check_decay(digest, table, gain.log_gain):
+    if mismatch := find_misplaced(summary, table) or check_decay(summary, table, gain.log_gain):
         result = _with(result, mismatch)
         if mismatch[0].action == "no fit":
             return result
-    motion = check_motion(digest, table.without(slices.spoilt), voxel_size)
-    findings = [*gain.findings, *slices.findings, *motion.findings, *check_denoised(digest, table)]
+    motion = check_motion(summary, table.without(slices.spoilt), voxel_size)
+    findings = [*gain.findings, *slices.findings, *motion.findings, *check_denoised(summary, table)]
     return _with(replace(result, displacement=motion.voxels), findings)
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow.inspection._digest import thin_out
 from nccflow.inspection._findings import OVERRIDE, Finding
+from nccflow.inspection._summary import thin_out
 
 _LEAST_VALUES = 200
 _FULL_TURNS = (2 * np.pi, 360.0, 4095.0, 65535.0)  # Of a phase that is stored from 0 up.

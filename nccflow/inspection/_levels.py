@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow.inspection._digest import Digest
+from nccflow.inspection._summary import SeriesSummary
 from nccflow.inspection._table import Table
 
 _ISOTROPIC = 0.4  # The share of the cells that give the level, about that of grey matter.
@@ -24,15 +24,15 @@ class Levels(NamedTuple):
     """Whether fibres run in all directions, as in a brain, so that their effects cancel."""
 
 
-def measure_levels(digest: Digest, table: Table) -> Levels:
+def measure_levels(summary: SeriesSummary, table: Table) -> Levels:
     """Take the levels from the cells that depend least on direction."""
-    logs = np.log(digest.without_floor(digest.tissue))
+    logs = np.log(summary.without_floor(summary.tissue))
     levels, errors, anisotropy = np.zeros((3, len(logs)))
-    regions, diverse = max(digest.inside.sum() / _REGION, 1), False
+    regions, diverse = max(summary.inside.sum() / _REGION, 1), False
     for b, volumes in table.groups:
-        signal = digest.tissue[volumes].mean(axis=0)
+        signal = summary.tissue[volumes].mean(axis=0)
         lit = logs[volumes][
-            :, signal >= min(2 * digest.floor[volumes].mean(), np.quantile(signal, 0.8))
+            :, signal >= min(2 * summary.floor[volumes].mean(), np.quantile(signal, 0.8))
         ]
         changes = lit - lit.mean(axis=0)
         level = np.median(changes, axis=1)
@@ -40,7 +40,7 @@ def measure_levels(digest: Digest, table: Table) -> Levels:
             variances = np.var(changes - level[:, None], axis=0)
             level = changes[:, variances <= np.quantile(variances, _ISOTROPIC)].mean(axis=1)
         levels[volumes], anisotropy[volumes] = level - np.median(level), np.sqrt(variances.mean())
-        floor_share = np.clip(digest.floor[volumes] / digest.means[volumes], 0, 1) ** 2
+        floor_share = np.clip(summary.floor[volumes] / summary.means[volumes], 0, 1) ** 2
         anatomy = np.quantile(variances, _ISOTROPIC / 2) / regions
         errors[volumes] = np.sqrt((_FLOOR_ERROR * floor_share) ** 2 + anatomy)
         if b and len(volumes) >= _LEAST_DIRECTIONS:

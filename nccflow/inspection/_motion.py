@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from nccflow.core import named
-from nccflow.inspection._digest import LEAST_SLICES, Digest
 from nccflow.inspection._findings import CORRECT, Finding, numbers
 from nccflow.inspection._statistics import compact_blocks
+from nccflow.inspection._summary import LEAST_SLICES, SeriesSummary
 from nccflow.inspection._table import Table
 
 _LIMIT = 0.5  # In voxels, as a root mean square over the object's surface.
@@ -30,20 +30,20 @@ class Motion(NamedTuple):
     """Each volume's displacement from the usual position of its shell, or NaN."""
 
 
-def check_motion(digest: Digest, table: Table, voxel_size: NDArray) -> Motion:
-    images = digest.cells.values
+def check_motion(summary: SeriesSummary, table: Table, voxel_size: NDArray) -> Motion:
+    images = summary.cells.values
     distance = np.full(len(images), np.nan)
     moved, warped = np.zeros((2, len(images)), bool)
-    groups = [(b, volumes) for b, volumes in table.groups if digest.clear[volumes].mean() > 0.5]
+    groups = [(b, volumes) for b, volumes in table.groups if summary.clear[volumes].mean() > 0.5]
     usable = np.array(images.shape[1:]) >= LEAST_SLICES
-    if not groups or usable.sum() < 2 or digest.inside.sum() < _LEAST_CELLS:
+    if not groups or usable.sum() < 2 or summary.inside.sum() < _LEAST_CELLS:
         return Motion([], distance)
-    frame = _Frame(digest, voxel_size, usable)
+    frame = _Frame(summary, voxel_size, usable)
     outlines = []
     for b, volumes in groups:
-        stack = images[volumes] / digest.means[volumes, None, None, None].astype(np.float32)
+        stack = images[volumes] / summary.means[volumes, None, None, None].astype(np.float32)
         mean = stack.mean(axis=0)
-        outlines.append(_outline(mean, digest))
+        outlines.append(_outline(mean, summary))
         if len(volumes) == 1:
             continue
         poses, errors, explained = frame.register(mean, stack)
@@ -87,9 +87,9 @@ def _from_centre(poses: NDArray) -> NDArray:
     return np.asarray(distances)
 
 
-def _outline(image: NDArray, digest: Digest) -> NDArray:
+def _outline(image: NDArray, summary: SeriesSummary) -> NDArray:
     """Cap an image at the level of tissue, which leaves what all shells have in common."""
-    low, tissue = np.quantile(image, 0.1), np.quantile(image[digest.inside], 0.25)
+    low, tissue = np.quantile(image, 0.1), np.quantile(image[summary.inside], 0.25)
     return np.asarray(np.clip((image - low) / max(tissue - low, 1e-6), 0, 1))
 
 
@@ -100,13 +100,13 @@ class _Frame:
     The motions are scaled so that the length of a pose is the displacement, in voxels.
     """
 
-    def __init__(self, digest: Digest, voxel_size: NDArray, usable: NDArray) -> None:
+    def __init__(self, summary: SeriesSummary, voxel_size: NDArray, usable: NDArray) -> None:
         self.usable = usable
-        ends = [digest.inside.take([0, -1], axis).mean() for axis in np.flatnonzero(usable)]
-        self.enclosed = np.flatnonzero(np.array(ends) < 0.1 * digest.inside.mean())
+        ends = [summary.inside.take([0, -1], axis).mean() for axis in np.flatnonzero(usable)]
+        self.enclosed = np.flatnonzero(np.array(ends) < 0.1 * summary.inside.mean())
         """The shifts along which both sides of the object are in view."""
-        near = ndimage.maximum_filter(digest.inside, 1 + 2 * usable)
-        near &= ~ndimage.minimum_filter(digest.inside, 1 + 4 * usable)
+        near = ndimage.maximum_filter(summary.inside, 1 + 2 * usable)
+        near &= ~ndimage.minimum_filter(summary.inside, 1 + 4 * usable)
         inner = np.zeros_like(near)
         inner[tuple(slice(1, -1) if use else slice(None) for use in usable)] = True
         points = np.argwhere(near & inner if (near & inner).sum() > _LEAST_CELLS else inner)
@@ -115,7 +115,7 @@ class _Frame:
         """The share that a displacement must explain: in a small image, chance explains more."""
         labels = compact_blocks(self.points.T, min(_BLOCKS, len(points) // 64))
         self.blocks = (labels == np.unique(labels)[:, None]).astype(float)
-        cell = digest.cells.spacing * voxel_size / voxel_size.min()
+        cell = summary.cells.spacing * voxel_size / voxel_size.min()
         arms = (self.points.T - self.points.mean(axis=1)) * cell
         shifts = [np.broadcast_to(axis, arms.shape) for axis in np.eye(3)[usable]]
         turning = np.eye(3) if usable.all() else np.eye(3)[~usable]

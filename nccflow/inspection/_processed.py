@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nccflow.core import named
-from nccflow.inspection._digest import LEAST_SLICES, Digest
 from nccflow.inspection._findings import Finding, numbers
+from nccflow.inspection._summary import LEAST_SLICES, SeriesSummary
 from nccflow.inspection._table import Table
 from nccflow.noise import find_saturated
 
@@ -21,20 +21,20 @@ _SHARED_IN_TISSUE, _ALL_AXES = 0.08, 0.5
 _NOTABLE = 1e-3  # Of the object's voxels. Fewer are flagged without a warning.
 
 
-def check_denoised(digest: Digest, table: Table) -> list[Finding]:
+def check_denoised(summary: SeriesSummary, table: Table) -> list[Finding]:
     """Raw noise is new in every slice and every volume, which shows best where the image is dark.
 
     A scanner may filter within a slice, so the axis with the least correlation counts.
     """
     volumes = np.concatenate([np.zeros(0, int), *(v for _, v in table.weighted)])[-_MOST_VOLUMES:]
-    grid = np.array(digest.data.shape[:3])
+    grid = np.array(summary.data.shape[:3])
     if len(volumes) < _LEAST_VOLUMES or np.any(grid < np.maximum(_PATCH, LEAST_SLICES)):
         return []
-    patches, dark = _sample_patches(digest, table, volumes, around=True)
+    patches, dark = _sample_patches(summary, table, volumes, around=True)
     has_dark = len(patches) >= _LEAST_PATCHES
     is_denoised = has_dark and _shows_in_background(patches, dark)
-    if not is_denoised and len(volumes) == _MOST_VOLUMES and not (has_dark and digest.floor.any()):
-        patches = _sample_patches(digest, table, volumes, around=False)[0]
+    if not is_denoised and len(volumes) == _MOST_VOLUMES and not (has_dark and summary.floor.any()):
+        patches = _sample_patches(summary, table, volumes, around=False)[0]
         is_denoised = len(patches) >= _LEAST_PATCHES and _shows_in_tissue(patches)
     message = (
         "The series looks denoised, smoothed or resampled, since its noise is shared between "
@@ -83,24 +83,24 @@ def _weak_components(patches: NDArray) -> tuple[NDArray, bool]:
 
 
 def _sample_patches(
-    digest: Digest, table: Table, volumes: NDArray, *, around: bool
+    summary: SeriesSummary, table: Table, volumes: NDArray, *, around: bool
 ) -> tuple[NDArray, NDArray]:
     """Return (patches, x, y, z, volumes) values `around` or in the object, and the dark voxels."""
-    data = digest.data
-    top = table.volumes[digest.means[table.volumes].argmax()]
+    data = summary.data
+    top = table.volumes[summary.means[table.volumes].argmax()]
     corners = np.random.default_rng(0).integers(0, data.shape[:3] - _PATCH + 1, (_PATCHES, 3))
     patches, dark = [], []
     for corner in corners:
         region = data[tuple(map(slice, corner, corner + _PATCH))]
-        share = np.abs(region[..., top, None]) / digest.means[top]
+        share = np.abs(region[..., top, None]) / summary.means[top]
         if share.mean() < _DARK if around else share.min() > 0:
             dark.append(share < _DARK)
             patches.append(np.abs(region[..., volumes]))
     values = np.array(patches, float).reshape(-1, *_PATCH, len(volumes))
-    filled = values > 1e-6 * digest.means[top]
+    filled = values > 1e-6 * summary.means[top]
     usable = (filled.mean(axis=(1, 2, 3, 4)) > 0.5) & (filled.any(4).mean(axis=(1, 2, 3)) > 0.9)
     usable &= np.isfinite(values).all(axis=(1, 2, 3, 4))
-    return values[usable] / digest.means[top], np.reshape(dark, (-1, *_PATCH, 1))[usable]
+    return values[usable] / summary.means[top], np.reshape(dark, (-1, *_PATCH, 1))[usable]
 
 
 def _correlations(patches: NDArray) -> NDArray:
@@ -110,16 +110,16 @@ def _correlations(patches: NDArray) -> NDArray:
     return np.array([np.mean(x[:, 1:] * x[:, :-1], axis=(1, 2, 3, 4)) for x in turned]) / power
 
 
-def check_saturation(digest: Digest, used: NDArray) -> tuple[list[Finding], float | None]:
+def check_saturation(summary: SeriesSummary, used: NDArray) -> tuple[list[Finding], float | None]:
     """Return a finding if many voxels are saturated, and the ceiling if any are."""
-    highest = digest.cells.highest
+    highest = summary.cells.highest
     top = highest[used].max()
     volumes = used[highest[used] == top]
-    hit = find_saturated(digest.data, volumes, top)
+    hit = find_saturated(summary.data, volumes, top)
     if hit is None:
         return [], None
     count = int(hit.sum())
-    if count < _NOTABLE * digest.inside.mean() * hit.size:
+    if count < _NOTABLE * summary.inside.mean() * hit.size:
         return [], float(top)
     message = (
         f"{count} voxels are saturated at {top:g}, in {named('volume', volumes)}, so their "

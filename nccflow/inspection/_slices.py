@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from nccflow.core import briefly, spans
-from nccflow.inspection._digest import LEAST_SLICES, Digest
 from nccflow.inspection._findings import CORRECT, Finding, numbers
 from nccflow.inspection._statistics import spread
+from nccflow.inspection._summary import LEAST_SLICES, SeriesSummary
 from nccflow.inspection._table import Table
 
 _LOSS = 0.2  # Pulsation takes less than this from a slice in a sound scan.
@@ -33,9 +33,11 @@ class Slices(NamedTuple):
     """The volumes that lost so many slices that their level and position mean little."""
 
 
-def check_slices(digest: Digest, table: Table, axis: int) -> Slices:
+def check_slices(summary: SeriesSummary, table: Table, axis: int) -> Slices:
     """Slices lie across `axis` unless only another shows a sharp loss, as after reorientation."""
-    results = {x: _judge(digest, table, x, known=x == axis) for x in dict.fromkeys([axis, 0, 1, 2])}
+    results = {
+        x: _judge(summary, table, x, known=x == axis) for x in dict.fromkeys([axis, 0, 1, 2])
+    }
     axis = max(results, key=lambda key: results[key][1].max(initial=0))
     signal, loss = results[axis]
     volumes, slices = np.nonzero(loss)
@@ -50,13 +52,13 @@ def check_slices(digest: Digest, table: Table, axis: int) -> Slices:
     )
     size = float(loss.max())
     finding = Finding("lost-slice", "warning", message, numbers(volumes), numbers(slices), size)
-    areas = digest.profiles[axis][1]
+    areas = summary.profiles[axis][1]
     return Slices([finding], axis, signal, np.flatnonzero(loss @ areas > _SPOILT * areas.sum()))
 
 
-def _judge(digest: Digest, table: Table, axis: int, known: bool) -> tuple[NDArray, NDArray]:
+def _judge(summary: SeriesSummary, table: Table, axis: int, known: bool) -> tuple[NDArray, NDArray]:
     """Return each slice's relative signal, and the share that it lost, or zero."""
-    means, areas = digest.profiles[axis]
+    means, areas = summary.profiles[axis]
     signal, loss = np.full(means.shape, np.nan), np.zeros(means.shape)
     planes = np.flatnonzero(areas >= _SMALL * areas.max())
     large, enough = areas[planes] >= _LARGE * areas.max(), len(planes) >= LEAST_SLICES
@@ -66,7 +68,7 @@ def _judge(digest: Digest, table: Table, axis: int, known: bool) -> tuple[NDArra
         inner = ndimage.binary_erosion(shares >= _LARGE, iterations=2)
         limit = np.where(inner, np.log1p(-_PLAIN_LOSS), -np.inf)
     # The floor stays in: taking it out would magnify the noise of a weak slice.
-    logs = np.log(np.maximum(means[:, planes], 1e-3 * np.abs(digest.means)[:, None] + 1e-300))
+    logs = np.log(np.maximum(means[:, planes], 1e-3 * np.abs(summary.means)[:, None] + 1e-300))
     shapes = logs - np.quantile(logs[:, large], 0.75, axis=1, keepdims=True)
     for b, volumes in table.groups:
         peers = volumes if len(volumes) >= _LEAST_PEERS else _nearest(table, b, volumes)

@@ -5,9 +5,9 @@ from numpy.typing import NDArray
 
 from nccflow.core import MAX_DIFFUSIVITY, named
 from nccflow.core.shells import count_directions
-from nccflow.inspection._digest import Cells, Digest
 from nccflow.inspection._findings import Finding, numbers
 from nccflow.inspection._statistics import correlation, spread
+from nccflow.inspection._summary import Cells, SeriesSummary
 from nccflow.inspection._table import Table
 
 LEAST_PEERS = 9  # With fewer directions, one of them may be the only one along a spinal cord.
@@ -35,11 +35,11 @@ def find_empty(cells: Cells, volumes: NDArray) -> list[Finding]:
     return _left_out("empty", volumes[empty], "an empty image (zeros, NaN or one value)")
 
 
-def find_foreign(digest: Digest, table: Table) -> list[Finding]:
+def find_foreign(summary: SeriesSummary, table: Table) -> list[Finding]:
     """Find the volumes that show only noise, or that were computed and not measured."""
-    adc = _adc_maps(digest, table)
-    noise = _noise_only(digest, table.without(adc))
-    computed = _without_noise(digest, table.without([*adc, *noise]))
+    adc = _adc_maps(summary, table)
+    noise = _noise_only(summary, table.without(adc))
+    computed = _without_noise(summary, table.without([*adc, *noise]))
     return [
         *_left_out("noise-only", noise, "only noise where the table promises signal"),
         *_left_out("computed", adc, "an ADC map and not a measurement"),
@@ -81,9 +81,9 @@ def _left_out(kind: str, volumes: NDArray | list[int], content: str) -> list[Fin
     return [Finding(kind, "left out", message, numbers(sorted(volumes)))]
 
 
-def _noise_only(digest: Digest, table: Table) -> list[int]:
+def _noise_only(summary: SeriesSummary, table: Table) -> list[int]:
     """Strong weighting can empty a volume too, so it must also be darker than it should be."""
-    levels, found = digest.levels, []
+    levels, found = summary.levels, []
     typical = [float(np.median(levels[volumes])) for _, volumes in table.weighted]
     brightest = max(typical, default=-np.inf)
     unweighted = np.median(levels[table.b0s]) if len(table.b0s) else -np.inf
@@ -96,52 +96,52 @@ def _noise_only(digest: Digest, table: Table) -> list[int]:
             if len(volumes) > LEAST_PEERS:
                 dark |= own < np.median(own) - max(6 * spread(own), 0.4)
         for volume in volumes[dark]:
-            if b == 0 and _looks_weighted(digest, table, volume):
+            if b == 0 and _looks_weighted(summary, table, volume):
                 continue
             others = volumes[~dark] if not dark.all() else np.setdiff1d(table.volumes, volumes)
             if b and not dark.all():  # Along a fibre, the nearest directions are dark too.
                 others = others[np.argsort(-np.abs(table.bvecs[others] @ table.bvecs[volume]))[:3]]
-            if len(others) and _lacks_object(digest, volume, others, 0.9 if b else 0):
+            if len(others) and _lacks_object(summary, volume, others, 0.9 if b else 0):
                 found.append(int(volume))
     return found
 
 
-def _looks_weighted(digest: Digest, table: Table, volume: int) -> bool:
-    means = (digest.tissue[volumes].mean(axis=0) for _, volumes in table.weighted)
-    is_alike = any(correlation(digest.tissue[volume], mean) > _ALIKE for mean in means)
-    return bool(digest.clear[volume] and is_alike)
+def _looks_weighted(summary: SeriesSummary, table: Table, volume: int) -> bool:
+    means = (summary.tissue[volumes].mean(axis=0) for _, volumes in table.weighted)
+    is_alike = any(correlation(summary.tissue[volume], mean) > _ALIKE for mean in means)
+    return bool(summary.clear[volume] and is_alike)
 
 
-def _lacks_object(digest: Digest, volume: int, others: NDArray, enough: float) -> bool:
+def _lacks_object(summary: SeriesSummary, volume: int, others: NDArray, enough: float) -> bool:
     """Return whether a volume lacks what more than a share `enough` of the `others` show."""
-    means, floor = digest.means, digest.floor
+    means, floor = summary.means, summary.floor
     if means[volume] < _NO_CONTRAST * floor[volume]:
         return bool(np.mean(means[others] > 1.5 * _NO_CONTRAST * floor[others]) > enough)
     # The background may be blanked, or noise may be higher inside the object than around it.
-    images = digest.tissue[others]
+    images = summary.tissue[others]
     usual = images.mean(axis=0)
     if np.median(correlation(images, usual)) < _ALIKE:
         return False
-    if correlation(digest.tissue[volume], usual) > _UNLIKE:
+    if correlation(summary.tissue[volume], usual) > _UNLIKE:
         return False
     # A b=0 image is unlike a weighted one too, but it has more contrast than noise, not less.
-    return bool(means[volume] < 0.8 * np.median(means[others]) and _is_rough(digest, volume))
+    return bool(means[volume] < 0.8 * np.median(means[others]) and _is_rough(summary, volume))
 
 
-def _is_rough(digest: Digest, volume: int) -> bool:
+def _is_rough(summary: SeriesSummary, volume: int) -> bool:
     """Return whether near voxels differ about as much as distant ones."""
-    x, y, z = digest.voxels_of(digest.inside)
-    beside = np.minimum(x + 2, digest.data.shape[0] - 1)
-    here, there = (np.nan_to_num(np.abs(digest.data[i, y, z, volume])) for i in (x, beside))
+    x, y, z = summary.voxels_of(summary.inside)
+    beside = np.minimum(x + 2, summary.data.shape[0] - 1)
+    here, there = (np.nan_to_num(np.abs(summary.data[i, y, z, volume])) for i in (x, beside))
     return bool(correlation(here.astype(float), there.astype(float)) < _UNLIKE)
 
 
-def _adc_maps(digest: Digest, table: Table) -> list[int]:
+def _adc_maps(summary: SeriesSummary, table: Table) -> list[int]:
     """An ADC map resembles the logarithm of a b=0 image over a shell more than that image."""
     if not table.weighted:
         return []
     volumes = table.volumes
-    values = np.abs(digest.data[digest.voxels_of(digest.inside)]).T.astype(float)
+    values = np.abs(summary.data[summary.voxels_of(summary.inside)]).T.astype(float)
     values = values[:, np.all((values[volumes] > 0) & (values[volumes] < np.inf), axis=0)]
     if values.shape[1] < _LEAST_VOXELS:
         return []
@@ -155,16 +155,16 @@ def _adc_maps(digest: Digest, table: Table) -> list[int]:
     return list(numbers(volumes[votes & ~twins]))
 
 
-def _without_noise(digest: Digest, table: Table) -> list[int]:
+def _without_noise(summary: SeriesSummary, table: Table) -> list[int]:
     """Find a few volumes whose background is blank, or is as bright as their object."""
     volumes = table.volumes
-    blank = np.mean(digest.background[volumes] == 0, axis=1)
-    floor, means = digest.floor[volumes], digest.means[volumes]
+    blank = np.mean(summary.background[volumes] == 0, axis=1)
+    floor, means = summary.floor[volumes], summary.means[volumes]
     if len(volumes) < 4 or np.median(blank) > _MOSTLY:
         return []
     odd = blank > 0.99
     odd |= (floor > 4 * np.median(floor)) & (floor > 0.25 * means)
     # A volume that ends early has lost slices, and a run of its own may be scaled or masked.
-    rising = np.sort(digest.tissue[volumes], axis=1)
+    rising = np.sort(summary.tissue[volumes], axis=1)
     odd &= rising[:, rising.shape[1] // 10] > 0
     return list(numbers(volumes[odd])) if odd.sum() <= min(3, len(volumes) // 4) else []

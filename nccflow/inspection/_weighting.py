@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nccflow.core import named, spans
-from nccflow.inspection._digest import Digest
 from nccflow.inspection._findings import LEAVE_OUT, OVERRIDE, Finding, numbers
+from nccflow.inspection._summary import SeriesSummary
 from nccflow.inspection._table import Table
 
 _CLEAR_B = 300  # In s/mm². Below it, fixed tissue loses too little signal to judge by.
@@ -18,7 +18,7 @@ _CLEAR_GAP = 0.15  # Between logarithms of the signal, or of its contrast.
 _CLEAR_CONTRAST = 0.3
 
 
-def find_misplaced(digest: Digest, table: Table) -> list[Finding]:
+def find_misplaced(summary: SeriesSummary, table: Table) -> list[Finding]:
     """Find b=0 images that are listed as weighted, and the reverse.
 
     Brightness alone would take a run with another gain for one of these. So the contrast must
@@ -28,9 +28,9 @@ def find_misplaced(digest: Digest, table: Table) -> list[Finding]:
     strong = [volumes for b, volumes in table.weighted if b >= _CLEAR_B]
     if not strong:
         return []
-    volumes, levels = table.volumes, digest.levels
+    volumes, levels = table.volumes, summary.levels
     top = volumes[levels[volumes].argmax()]
-    contrast = _contrast(digest, top, volumes[levels[volumes] <= np.median(levels[volumes])])
+    contrast = _contrast(summary, top, volumes[levels[volumes] <= np.median(levels[volumes])])
     measures = [levels] if contrast is None else [levels, contrast]
 
     bright: list[int] = []
@@ -66,18 +66,18 @@ def _way_down(measure: NDArray, volumes: NDArray, top: int, shell: NDArray) -> N
     return (measure[top] - measure[volumes]) / (gap if gap > _CLEAR_GAP else np.nan)
 
 
-def _contrast(digest: Digest, top: int, dim: NDArray) -> NDArray | None:
+def _contrast(summary: SeriesSummary, top: int, dim: NDArray) -> NDArray | None:
     """Return the logarithm of fluid over tissue in each volume, or None in a uniform object."""
-    tissue = np.maximum(digest.tissue, 1e-6 * np.abs(digest.means).max())
+    tissue = np.maximum(summary.tissue, 1e-6 * np.abs(summary.means).max())
     order = np.argsort(tissue[top] / tissue[dim].mean(axis=0))
     slow, fast = order[: len(order) // 3 + 1], order[-(len(order) // 8 + 1) :]
     contrast = np.log(tissue[:, fast].mean(axis=1) / tissue[:, slow].mean(axis=1))
     return contrast if contrast[top] - np.median(contrast[dim]) > _CLEAR_CONTRAST else None
 
 
-def check_decay(digest: Digest, table: Table, gain: NDArray) -> list[Finding]:
+def check_decay(summary: SeriesSummary, table: Table, gain: NDArray) -> list[Finding]:
     """Check that the signal, less the logarithm of its `gain`, falls with b as diffusion can."""
-    levels = digest.levels - gain
+    levels = summary.levels - gain
     shells = [(b, v, float(np.median(levels[v]))) for b, v in table.groups]
     if len(shells) < 2:
         return []
@@ -98,7 +98,7 @@ def check_decay(digest: Digest, table: Table, gain: NDArray) -> list[Finding]:
         return [Finding("no-decay", "no fit", message, numbers(unweighted))]
 
     # A few directions do not give a shell's level, nor does a shell that is lost in the noise.
-    clear = digest.clear
+    clear = summary.clear
     full = [s for s in shells if s[0] == 0 or (len(s[1]) >= 6 and clear[s[1]].mean() > 0.5)]
     for (low, below, _), (high, above, _) in pairwise(full):
         rise = np.log(np.exp(levels[above]).mean() / np.exp(levels[below]).mean())

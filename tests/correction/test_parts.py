@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from nccflow.correction._groups import make_groups
 from nccflow.correction._prediction import fill_missing
-from nccflow.correction._splines import Blurred, linear, read_sharply
+from nccflow.correction._splines import QuadraticSpline, interpolate_quintic, linear
 from nccflow.correction._warps import Field, Warp, grid_points, rigid
 from nccflow.correction.outliers._gains import gains_over_time
 from nccflow.correction.outliers._slices import judge
@@ -21,8 +21,8 @@ def test_the_splines_are_those_of_scipy(shape, seed):
     at = rng.uniform(0, 1, (3, 5)) * (np.array(shape)[:, None] - 1)
     for found, order, prefilter in (
         (linear(volume, at), 1, False),
-        (Blurred(volume)(at), 2, False),
-        (read_sharply(volume, at), 5, True),
+        (QuadraticSpline(volume)(at), 2, False),
+        (interpolate_quintic(volume, at), 5, True),
     ):
         padded = np.pad(volume, 12, "edge")
         expected = ndimage.map_coordinates(padded, at + 12, order=order, prefilter=prefilter)
@@ -37,11 +37,11 @@ def test_a_warp_has_its_inverse_and_its_jacobian(axis, seed):
     frame = np.array([[8, 8, 8], [0.1, 0.1, 0.1]])
     warp = Warp(matrix, shape, axis, rng.uniform(-0.2, 0.2, 9), frame, 0.05)
     points = grid_points((3, 3, 3)) * 3 + 5
-    at, stretch = warp.locate(points, field(points))
+    at, jacobian = warp.locate(points, field(points))
     np.testing.assert_allclose(warp.trace_back(at, field)[0], points, atol=0.01)
     steps = [points + 0.1 * step[:, None].astype(np.float32) for step in np.eye(3)]
     jacobian = np.array([warp.locate(x, field(x))[0] - at for x in steps]).T / 0.1
-    np.testing.assert_allclose(np.linalg.det(jacobian), stretch, atol=0.01)
+    np.testing.assert_allclose(np.linalg.det(jacobian), jacobian, atol=0.01)
 
 
 @given(SEEDS)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from nccflow.correction._alignment import Volumes
 from nccflow.correction._groups import make_groups
 from nccflow.correction._prediction import fill_missing, learn_precision
-from nccflow.correction._splines import read_sharply
+from nccflow.correction._splines import interpolate_quintic
 from nccflow.kernels import map_items
 
 _SAMPLE = 3000  # Points of the brain, from which the predictor is learnt.
@@ -54,11 +54,11 @@ class Repaired:
             fill_missing(
                 values, known, learn_precision(values[:, :first], known[:, :first], *table)
             )
-            for k, (_, stretch) in zip(chosen, traced, strict=True):
+            for k, (_, jacobian) in zip(chosen, traced, strict=True):
                 level = _F(volumes.alignment.levels[members[k]])
-                part = np.maximum(values[k, first : first + len(stretch)] * level / stretch, 0)
+                part = np.maximum(values[k, first : first + len(jacobian)] * level / jacobian, 0)
                 self._slices[int(members[k])] = part.reshape(-1, *voxels.shape[2:])
-                first += len(stretch)
+                first += len(jacobian)
 
     def _sample(self, members: NDArray[np.intp], points: NDArray) -> tuple[NDArray, NDArray]:
         volumes = self._volumes
@@ -69,9 +69,9 @@ class Repaired:
         def sample(member: int) -> None:
             volume = members[member]
             image = volumes.bridged(volume)
-            found = volumes.read(volume, partial(read_sharply, image), points, offsets)
+            found = volumes.read(volume, partial(interpolate_quintic, image), points, offsets)
             values[member] = found.values / _F(volumes.alignment.levels[volume])
-            known[member] = found.sound
+            known[member] = found.valid
 
         map_items(sample, range(len(members)), self._threads)
         return values, known

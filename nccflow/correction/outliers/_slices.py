@@ -35,7 +35,7 @@ def find_lost(group: Group, comparison: Comparison) -> None:
     def sum_slices(member: int) -> list[NDArray]:
         volume = group.members[member]
         warp = volumes.warp(volume)
-        points, stretch = warp.trace_back(at, volumes.field)
+        points, jacobian = warp.trace_back(at, volumes.field)
         inside = np.all(
             (points > -0.5) & (np.array(volumes.alignment.brain.shape) - 0.5 > points.T).T, 0
         )
@@ -43,7 +43,7 @@ def find_lost(group: Group, comparison: Comparison) -> None:
         predictable = level.in_brain & (n_known > comparison.known[member])
         inside &= linear(level.as_image(predictable), points) > 0.9
         expected = linear(level.as_image(comparison.prediction(member)), points[:, inside])
-        measured = volumes.values(volume)[lattice].ravel()[inside] * stretch[inside]
+        measured = volumes.values(volume)[lattice].ravel()[inside] * jacobian[inside]
         weights = (measured / group.scales[member], expected, None)
         return [np.bincount(slices[inside], each, run.n_slices) for each in weights]
 
@@ -56,12 +56,12 @@ def find_lost(group: Group, comparison: Comparison) -> None:
     lost = volumes.alignment.lost[:, : run.n_slices]
     empty = lost[group.members].all(axis=1, keepdims=True)
     lost[group.members] = empty | judge(np.where(empty, np.nan, ratios), counts, run.slice_times)
-    # Few points lie clear of many lost slices, so the level is taken from the sound slices instead.
-    sound = judged & ~lost[group.members]
-    levels = np.sum(measured * sound, axis=1) / np.maximum(np.sum(expected * sound, axis=1), 1e-30)
-    spoilt = lost[group.members].any(axis=1) & (levels > 0)
-    if spoilt.any():
-        group.scales[spoilt] *= levels[spoilt] / np.median(levels[levels > 0])
+    # Few points lie clear of many lost slices, so the level is taken from the valid slices instead.
+    valid = judged & ~lost[group.members]
+    levels = np.sum(measured * valid, axis=1) / np.maximum(np.sum(expected * valid, axis=1), 1e-30)
+    corrupted = lost[group.members].any(axis=1) & (levels > 0)
+    if corrupted.any():
+        group.scales[corrupted] *= levels[corrupted] / np.median(levels[levels > 0])
 
 
 def judge(ratios: NDArray, counts: NDArray, times: NDArray | None) -> NDArray[np.bool_]:
@@ -100,7 +100,7 @@ def _median(values: NDArray) -> float:
 
 
 def _level(ratios: NDArray) -> float:
-    """Return the ratio of a volume's sound slices, even if they are fewer than half."""
+    """Return the ratio of a volume's valid slices, even if they are fewer than half."""
     ratios = ratios[np.isfinite(ratios)]
     if not ratios.size:
         return 1.0

@@ -1,5 +1,5 @@
 """Registration of the volumes of a shell to each other, and of one image to another."""
 
 from nccflow.correction.registration._groupwise import Comparison, Group
-from nccflow.correction.registration._pyramid import Reduced, make_level, spacings, strides_for
-from nccflow.correction.registration._rigid import LEAST_LIKENESS, Match, Tie
+from nccflow.correction.registration._pyramid import Downsampled, make_level, spacings, strides_for
+from nccflow.correction.registration._rigid import MIN_CORRELATION, Match, RigidRegistration

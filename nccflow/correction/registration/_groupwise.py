@@ -15,7 +15,7 @@ from scipy import linalg
 from nccflow.correction._alignment import Volumes, near_slices
 from nccflow.correction._prediction import fill_missing, fit_precision, levels_of, mean_precision
 from nccflow.correction._warps import N_EDDY, eddy_terms, rigid, transform
-from nccflow.correction.registration._pyramid import Level, Reduced
+from nccflow.correction.registration._pyramid import Downsampled, Level
 from nccflow.correction.registration._rigid import Shear
 from nccflow.kernels import kernel, map_chunks, map_items
 
@@ -76,8 +76,8 @@ class Group:
     def enter(self, level: Level, spacing: float) -> None:
         """Prepare the volumes for a level."""
 
-        def reduce(volume: int) -> Reduced:
-            return Reduced(self.volumes.values(volume), self.run.voxel_size, spacing)
+        def reduce(volume: int) -> Downsampled:
+            return Downsampled(self.volumes.values(volume), self.run.voxel_size, spacing)
 
         self._spacing = spacing
         self.level, self._images = level, map_items(reduce, self.members, self.threads)
@@ -90,7 +90,7 @@ class Group:
         for member, volume in enumerate(self.members):
             if self.lost(member).any():
                 image = self.volumes.bridged(volume)
-                self._images[member] = Reduced(image, self.run.voxel_size, self._spacing)
+                self._images[member] = Downsampled(image, self.run.voxel_size, self._spacing)
 
     def compare(self, *, refit: bool, detail: bool = False) -> Comparison:
         """Sample the volumes as they now lie.
@@ -105,8 +105,8 @@ class Group:
 
         def sample(member: int) -> None:
             warp, lost = self.volumes.warp(self.members[member]), self.lost(member)
-            at, stretch = warp.locate(level.points, level.field)
-            np.multiply(self._images[member](at), stretch, out=values[member])
+            at, jacobian = warp.locate(level.points, level.field)
+            np.multiply(self._images[member](at), jacobian, out=values[member])
             values[member] *= _F(1 / self.scales[member])
             known[member] = warp.covers(at, 0.25)
             if lost.any():
@@ -157,7 +157,7 @@ class Group:
         unseen = moves[:, sizes < _UNSEEN * sizes[-1]]
         self.held = unseen @ unseen.T
 
-    def likeness(self, deep: NDArray[np.bool_]) -> NDArray[np.float64]:
+    def correlation(self, deep: NDArray[np.bool_]) -> NDArray[np.float64]:
         """Return the correlation of each volume's detail with that of the others' mean.
 
         Any two heads have an outline in common, so only the voxels `deep` in the brain count.

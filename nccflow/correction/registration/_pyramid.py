@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from nccflow.correction._splines import Blurred
+from nccflow.correction._splines import QuadraticSpline
 from nccflow.correction._warps import Field
 from nccflow.kernels import kernel
 
@@ -47,26 +47,26 @@ class Level:
         return values - self.local_mean(values)
 
 
-class Reduced:
+class Downsampled:
     """A volume blurred and thinned out to about the `spacing` of a level, read at its voxels."""
 
     def __init__(self, volume: NDArray, voxel_size: NDArray, spacing: float) -> None:
         strides = strides_for(volume.shape, voxel_size, spacing)
         self._scale = (1 / strides[:, None]).astype(_F) if strides.max() > 1 else None
-        self._blurred = Blurred(thin_out(volume, strides))
+        self._spline = QuadraticSpline(downsample(volume, strides))
 
     def __call__(self, at: NDArray) -> NDArray[np.float32]:
-        return self._blurred(at if self._scale is None else at * self._scale)
+        return self._spline(at if self._scale is None else at * self._scale)
 
     def with_slopes(self, at: NDArray) -> NDArray[np.float32]:
         if self._scale is None:
-            return self._blurred.with_slopes(at)
-        found = self._blurred.with_slopes(at * self._scale)
+            return self._spline.with_slopes(at)
+        found = self._spline.with_slopes(at * self._scale)
         found[1:] *= self._scale
         return found
 
 
-def thin_out(volume: NDArray, strides: NDArray) -> NDArray:
+def downsample(volume: NDArray, strides: NDArray) -> NDArray:
     """Return every `strides`-th voxel, each a weighted mean of those around it."""
     for axis, stride in enumerate(strides):
         if stride > 1:
@@ -99,7 +99,7 @@ def make_level(
     points = np.ascontiguousarray((indices * strides).T, _F)
     values = None
     if field is not None:
-        values = np.array([Reduced(each, voxel_size, spacing)(points) for each in field.maps])
+        values = np.array([Downsampled(each, voxel_size, spacing)(points) for each in field.maps])
     return Level(strides, strides * voxel_size, region, points, inside[region], neighbours, values)
 
 

@@ -14,7 +14,7 @@ from scipy import ndimage, optimize
 
 from nccflow.correction._splines import linear, quadratic_slopes, quadratic_weights
 from nccflow.correction._warps import rigid, transform
-from nccflow.correction.registration._pyramid import Reduced, make_level
+from nccflow.correction.registration._pyramid import Downsampled, make_level
 from nccflow.kernels import kernel
 
 _BINS = 32
@@ -23,7 +23,7 @@ _SMALL_BRAIN = 700  # With fewer deep voxels than this, all but the outermost ar
 _DEPTH = 0.18  # Below the mask's surface, over its radius: 10 to 18 mm in an adult's brain.
 _LEAST_DEPTH = 2  # In voxels, since blur and detail each reach one voxel.
 _SHADING = 0.06  # The width over which an image's level is local, over the brain's radius.
-LEAST_LIKENESS = 0.2  # The correlation of detail is 0.4 to 0.7 in brains, and 0 in water.
+MIN_CORRELATION = 0.2  # The correlation of detail is 0.4 to 0.7 in brains, and 0 in water.
 _DETAIL_STEPS = 10
 _SETTLED, _UNSETTLED = 0.005, 0.1  # In steps of the lattice.
 _SULCUS = 0.025  # A width of blur, over the brain's radius: 1.5 mm in an adult.
@@ -37,7 +37,7 @@ _F = np.float32
 
 class Match(NamedTuple):
     pose: NDArray[np.float64]
-    likeness: float
+    correlation: float
     """The correlation of the two images' detail."""
     eddy: NDArray[np.float64] = np.zeros(3)
     """The linear terms of the eddy currents that the moving image has."""
@@ -54,7 +54,7 @@ class Shear(NamedTuple):
     """What the terms are expected to be, in mm."""
 
 
-class Tie:
+class RigidRegistration:
     """Images on the reference grid are compared in and around `brain`. NaN is not covered."""
 
     def __init__(self, brain: NDArray[np.bool_], affine: NDArray, spacings: list[float]) -> None:
@@ -81,30 +81,30 @@ class Tie:
         """Return where in `moving` the tissue of `fixed` lies, from one start after another."""
         pair = _Image(moving), _Image(fixed)
         best = self._match_detail(np.eye(4), *pair)
-        if best.likeness > _SURE:
+        if best.correlation > _SURE:
             return best
         rough, is_brain = [], self.has_detail(fixed)
         for start in self._starts(*pair):
             rough.append(self._match_information(start, *pair))
-            best = max(best, self._match_detail(rough[-1], *pair), key=lambda x: x.likeness)
-            if best.likeness > _SURE or not is_brain:
+            best = max(best, self._match_detail(rough[-1], *pair), key=lambda x: x.correlation)
+            if best.correlation > _SURE or not is_brain:
                 break
-        if best.likeness > LEAST_LIKENESS:
+        if best.correlation > MIN_CORRELATION:
             return best
         # An outline does not fix the pose of a bottle, which is better left where it lies.
-        return Match(rough[0] if is_brain else np.eye(4), best.likeness)
+        return Match(rough[0] if is_brain else np.eye(4), best.correlation)
 
     def finely(self, moving: NDArray, fixed: NDArray, shear: Shear | None) -> Match:
         """Match images that are within a voxel already. Without common detail they stay so."""
         best = self._match_detail(np.eye(4), _Image(moving), _Image(fixed), shear=shear)
-        return best if best.likeness > LEAST_LIKENESS else Match(np.eye(4), best.likeness)
+        return best if best.correlation > MIN_CORRELATION else Match(np.eye(4), best.correlation)
 
     def roughly(self, moving: NDArray, fixed: NDArray) -> NDArray:
         """Return a pose for two images whose distortions differ, so that no detail matches."""
         pair = _Image(moving), _Image(fixed)
         return self._match_information(np.eye(4), *pair)
 
-    def likeness(self, first: NDArray, second: NDArray) -> float:
+    def correlation(self, first: NDArray, second: NDArray) -> float:
         """Return the correlation of the detail of two images of one contrast, as they lie."""
         where = self.inner & np.isfinite(first + second)
         if where.sum() < 10 * _LEAST_POINTS:
@@ -157,7 +157,7 @@ class Tie:
         if used.sum() < 10 * _LEAST_POINTS:
             return Match(start, 0.0)
         source, target = (self._flattened(x.values) for x in (moving, fixed))
-        lever = (world[:, used].T - self._centre).astype(_F)
+        offsets = (world[:, used].T - self._centre).astype(_F)
         to_world = np.linalg.inv(self.affine[:3, :3] * level.strides).astype(_F) / 2
         before, after = level.neighbours[used, ::2], level.neighbours[used, 1::2]
 
@@ -171,7 +171,9 @@ class Tie:
 
         def derivatives(values: NDArray) -> NDArray:
             slopes = (values[after] - values[before]) @ to_world
-            return np.hstack([slopes, np.cross(lever, slopes), (slopes @ along) * terms[:, used].T])
+            return np.hstack(
+                [slopes, np.cross(offsets, slopes), (slopes @ along) * terms[:, used].T]
+            )
 
         shades = squash(target(level.points))
         basis = np.stack([level.detail(shades**power) for power in (1, 2, 3)], axis=1)
@@ -181,7 +183,7 @@ class Tie:
             seen = level.detail(squash(source(at)))
             expected = basis @ (solver @ seen[used]).astype(_F)
             misfit = (seen - expected)[used]
-            likeness = float(expected[used].std() / (seen[used].std() + 1e-12))
+            correlation = float(expected[used].std() / (seen[used].std() + 1e-12))
             # The two images have independent noise, so a product of both has no bias from it.
             weights = 1 / (1 + (misfit / (2 * misfit.std() + 1e-12)) ** 2)
             rows = derivatives(expected).T * weights
@@ -194,15 +196,15 @@ class Tie:
             if length < _SETTLED:
                 break
         # A match that is still on its way is no match.
-        return Match(pose, likeness if length < _UNSETTLED else 0.0, eddy)
+        return Match(pose, correlation if length < _UNSETTLED else 0.0, eddy)
 
-    def _flattened(self, values: NDArray) -> Reduced:
+    def _flattened(self, values: NDArray) -> Downsampled:
         """Divide by the local level. Its slope differs between contrasts, and shifts edges."""
         local = ndimage.gaussian_filter(
             values, _SHADING * self.radius / self.voxel_size, truncate=3
         )
         floor = _F(1e-3 * np.abs(local).mean() + 1e-30)
-        return Reduced(values / np.maximum(local, floor), self.voxel_size, self.spacings[2])
+        return Downsampled(values / np.maximum(local, floor), self.voxel_size, self.spacings[2])
 
     def _refine(
         self, pose: NDArray, moving: "_Image", fixed: "_Image", spacing: float, points: NDArray
@@ -212,10 +214,10 @@ class Tie:
         points = np.ascontiguousarray(points[:, seen])
         if points.shape[1] < _LEAST_POINTS:
             return pose
-        target = Reduced(fixed.values, self.voxel_size, spacing)(points)
-        source = Reduced(moving.values, self.voxel_size, spacing)
+        target = Downsampled(fixed.values, self.voxel_size, spacing)(points)
+        source = Downsampled(moving.values, self.voxel_size, spacing)
         world = transform(self.affine, points)
-        lever = ((world - self._centre[:, None]) / self.radius).astype(_F)
+        offsets = ((world - self._centre[:, None]) / self.radius).astype(_F)
         start = source(transform(inverse @ pose, world))
         rows, top = _to_bins(target, _top(target))[0], _top(start)
         units = spacing * np.r_[1, 1, 1, np.full(3, 1 / self.radius)]
@@ -225,10 +227,10 @@ class Tie:
             found = source.with_slopes(transform(inverse @ pose @ change, world))
             columns, slope = _to_bins(found[0], top)
             information = _information(rows, columns, slope)
-            forces = found[1:] * slope
-            moments = (inverse @ pose)[:3, :3].T @ (forces @ lever.T) @ change[:3, :3].T
+            image_gradient = found[1:] * slope
+            moments = (inverse @ pose)[:3, :3].T @ (image_gradient @ offsets.T) @ change[:3, :3].T
             torque = (moments.T - moments)[[1, 2, 0], [2, 0, 1]]
-            push = (inverse @ pose)[:3, :3].T @ forces.sum(axis=1, dtype=float)
+            push = (inverse @ pose)[:3, :3].T @ image_gradient.sum(axis=1, dtype=float)
             return _HOLD * step @ step - information, 2 * _HOLD * step - spacing * np.r_[
                 push, torque
             ]

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from nccflow.correction._alignment import Volumes
 from nccflow.correction._groups import LEAST_VOLUMES, make_groups
 from nccflow.correction._prediction import fill_missing, learn_precision, levels_of
-from nccflow.correction._splines import linear, read_sharply
+from nccflow.correction._splines import interpolate_quintic, linear
 from nccflow.correction._warps import grid_points
 from nccflow.correction.outliers import Repaired
 from nccflow.correction.resampling._unring import unring_volume
@@ -50,9 +50,9 @@ def resample(
             values = unring_volume(values, volumes.run(volume).slice_axis)
         values /= _F(alignment.gains[volume])
         warp = volumes.warp(volume)
-        at, stretch = warp.locate(points, offsets)
-        found = np.maximum(read_sharply(values, at), _F(_UNDERSHOOT) * linear(values, at))
-        np.multiply(found, stretch, out=out[volume])
+        at, jacobian = warp.locate(points, offsets)
+        found = np.maximum(interpolate_quintic(values, at), _F(_UNDERSHOOT) * linear(values, at))
+        np.multiply(found, jacobian, out=out[volume])
         return warp.covers(at) & (linear(missing, at) < _MISSING if missing.any() else True)
 
     measured = volumes.measured()
@@ -81,7 +81,7 @@ def resample(
 
 
 def _trust(volumes: Volumes, points: NDArray, offsets: NDArray | None) -> NDArray | None:
-    """Return (runs, voxels): the squared stretch by the field, which is the inverse variance."""
+    """Return (runs, voxels): the squared jacobian by the field, which is the inverse variance."""
     if offsets is None or len(volumes.runs) == 1:
         return None
     found = []
@@ -139,7 +139,7 @@ def carry_sigma(volumes: Volumes, sigmas: Sequence[NDArray | float]) -> NDArray[
     offsets = None if volumes.field is None else volumes.field.maps.reshape(4, -1)
     for number, (run, sigma) in enumerate(zip(volumes.runs, sigmas, strict=True)):
         own = np.flatnonzero(volumes.owner == number)
-        at, stretch = volumes.warp(own[np.argmin(run.bvals)]).locate(points, offsets)
-        moved = linear(np.broadcast_to(sigma, run.shape), at) * stretch
+        at, jacobian = volumes.warp(own[np.argmin(run.bvals)]).locate(points, offsets)
+        moved = linear(np.broadcast_to(sigma, run.shape), at) * jacobian
         total += moved**2 * _F(np.sum(volumes.alignment.gains[own] ** -2.0) / len(volumes))
     return np.sqrt(total).reshape(shape)

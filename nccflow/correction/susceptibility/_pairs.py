@@ -15,9 +15,9 @@ from nccflow.correction._alignment import Alignment, Volumes
 from nccflow.correction._estimate import SAME_HEAD, shell_mean
 from nccflow.correction._groups import LEAST_VOLUMES
 from nccflow.correction._runs import PARALLEL, USUAL_READOUT, Run, with_readout_times
-from nccflow.correction._splines import Sharp
+from nccflow.correction._splines import QuinticSpline
 from nccflow.correction._warps import grid_points, transform
-from nccflow.correction.registration import Group, Tie, make_level, spacings
+from nccflow.correction.registration import Group, RigidRegistration, make_level, spacings
 from nccflow.correction.susceptibility._solver import View, solve_field
 from nccflow.kernels import resolve_threads, serial_blas
 
@@ -96,23 +96,23 @@ def _field_from_pair(
 ) -> NDArray[np.float32]:
     """Return the field in Hz on the grid of `reference`, where its first b=0 image lay."""
     assert reference.axis is not None and reference.readout_time is not None
-    tie = Tie(brain, reference.affine, spacings(brain, reference.voxel_size))
+    registration = RigidRegistration(brain, reference.affine, spacings(brain, reference.voxel_size))
     millimetres = reference.voxel_size[reference.axis] * reference.readout_time
     first, second = (_view(run, millimetres, threads) for run in pair)
     own = reference.volume(int(np.argmin(reference.bvals)))
     if pair[0] is not reference:
-        match = tie(_on_grid(first, reference), own)
-        if tie(_on_grid(second, reference), own).likeness > max(
-            match.likeness + _CLEARLY, SAME_HEAD
+        match = registration(_on_grid(first, reference), own)
+        if registration(_on_grid(second, reference), own).correlation > max(
+            match.correlation + _CLEARLY, SAME_HEAD
         ):
             raise InputError(
                 "The series is distorted like the images of the opposite direction, so the field "
                 "would double its distortion; check the sign of each phase-encoding direction."
             )
-        if match.likeness < SAME_HEAD and tie.has_detail(own):
-            _refuse(match.likeness)
+        if match.correlation < SAME_HEAD and registration.has_detail(own):
+            _refuse(match.correlation)
         first, second = replace(first, pose=match.pose), replace(second, pose=match.pose)
-    moved = tie.roughly(_on_grid(second, reference), _on_grid(first, reference))
+    moved = registration.roughly(_on_grid(second, reference), _on_grid(first, reference))
     second = replace(second, pose=first.pose @ _across(moved, reference, brain))
     if shells := _common_shell(*pair):
         masks = [brain if run is reference else run.brain(None) for run in pair]
@@ -123,15 +123,15 @@ def _field_from_pair(
     first, second = _levelled(first, second, reference, brain)
     shifts, pose = solve_field(first, second, reference, brain, threads)
     # A rough field can make any two heads alike, so they are compared under its smooth part.
-    smooth = ndimage.gaussian_filter(shifts, _SMOOTH * tie.radius / reference.voxel_size)
+    smooth = ndimage.gaussian_filter(shifts, _SMOOTH * registration.radius / reference.voxel_size)
     images = [_on_grid(view, reference, smooth) for view in (first, replace(second, pose=pose))]
-    likeness, hertz = tie.likeness(*images), shifts / _F(millimetres)
-    if likeness < _TWO_HEADS and tie.has_detail(own):
-        _refuse(likeness)
-    if likeness < _ONE_HEAD:
+    correlation, hertz = registration.correlation(*images), shifts / _F(millimetres)
+    if correlation < _TWO_HEADS and registration.has_detail(own):
+        _refuse(correlation)
+    if correlation < _ONE_HEAD:
         warn(
             f"The opposite images agree poorly even under the field (their details correlate by "
-            f"{likeness:.2f}), so it may be wrong; check the corrected series."
+            f"{correlation:.2f}), so it may be wrong; check the corrected series."
         )
     elif hertz[brain].std() < _FLAT:
         warn(
@@ -141,10 +141,10 @@ def _field_from_pair(
     return _without_excess(hertz, reference, brain)
 
 
-def _refuse(likeness: float) -> NoReturn:
+def _refuse(correlation: float) -> NoReturn:
     raise InputError(
         f"The images for the field do not match the series (their details correlate by only "
-        f"{likeness:.2f}); check that all are of one head and one session."
+        f"{correlation:.2f}); check that all are of one head and one session."
     )
 
 
@@ -190,7 +190,7 @@ def _view(run: Run, millimetres: float, threads: int) -> View:
         poses[:] = poses @ np.linalg.inv(poses[0])
         points, count = grid_points(run.shape), np.ones(run.shape, _F)
         for volume in range(1, len(few)):
-            found = volumes.read(volume, Sharp(few.volume(volume)), points, None)
+            found = volumes.read(volume, QuinticSpline(few.volume(volume)), points, None)
             mean += (found.values * found.covered).reshape(run.shape)
             count += found.covered.reshape(run.shape)
         mean /= count
@@ -202,15 +202,17 @@ def _view(run: Run, millimetres: float, threads: int) -> View:
 def _on_grid(view: View, reference: Run, shifts: NDArray | None = None) -> NDArray[np.float32]:
     """Return the first image of a view on the reference grid, with NaN where it does not reach."""
     matrix = np.linalg.inv(view.run.affine) @ view.pose @ reference.affine
-    at, stretch = transform(matrix, grid_points(reference.shape)), _F(1)
+    at, jacobian = transform(matrix, grid_points(reference.shape)), _F(1)
     covered = np.all(
         [(x > -0.5) & (x < n - 0.5) for x, n in zip(at, view.run.shape, strict=True)], 0
     )
     if shifts is not None:
         at[view.run.axis] += _F(view.shift) * shifts.ravel()
         rate = view.shift * np.linalg.inv(matrix)[reference.axis, view.run.axis]
-        stretch = 1 + _F(rate) * np.gradient(shifts, axis=reference.axis).ravel()
-    return np.where(covered, Sharp(view.images[0])(at) * stretch, np.nan).reshape(reference.shape)
+        jacobian = 1 + _F(rate) * np.gradient(shifts, axis=reference.axis).ravel()
+    return np.where(covered, QuinticSpline(view.images[0])(at) * jacobian, np.nan).reshape(
+        reference.shape
+    )
 
 
 def _across(pose: NDArray, reference: Run, brain: NDArray[np.bool_]) -> NDArray:

@@ -1,7 +1,7 @@
 """The field that makes two images with opposite phase encoding equal.
 
 It minimises the squared difference of the two, each moved along its own phase-encoding axis and
-multiplied by its stretch, plus the squared gradient of the displacement (Andersson et al. 2003;
+multiplied by its jacobian, plus the squared gradient of the displacement (Andersson et al. 2003;
 Ruthotto et al. 2012). The head's motion between the images is found in the same Gauss-Newton
 steps, from a coarse lattice to the voxels.
 
@@ -17,8 +17,8 @@ from numpy.typing import NDArray
 
 from nccflow.correction._runs import Run
 from nccflow.correction._splines import linear
-from nccflow.correction._warps import LEAST_STRETCH, grid_points, rigid, transform
-from nccflow.correction.registration import Reduced, strides_for
+from nccflow.correction._warps import MIN_JACOBIAN, grid_points, rigid, transform
+from nccflow.correction.registration import Downsampled, strides_for
 from nccflow.kernels import kernel, map_chunks
 
 _STIFFNESS = 0.02  # For images whose typical tissue is 1.
@@ -123,7 +123,7 @@ class _Lattice:
 
     def solve(self, faces: NDArray, first: View, second: View) -> tuple[NDArray, View]:
         self._images = [
-            [Reduced(image, view.run.voxel_size, self.spacing) for image in view.images]
+            [Downsampled(image, view.run.voxel_size, self.spacing) for image in view.images]
             for view in (first, second)
         ]
         moves = self.points.shape[1] <= _MOTION_CELLS
@@ -160,11 +160,11 @@ class _Lattice:
                 at[axis] += _F(view.shift) * shifts[part]
                 length = np.linalg.inv(matrix)[along, axis] * self.reference.voxel_size[along]
                 rate = _F(view.shift * length)
-                stretch = _F(sign) * np.maximum(1 + rate * slopes[part], _F(LEAST_STRETCH))
+                jacobian = _F(sign) * np.maximum(1 + rate * slopes[part], _F(MIN_JACOBIAN))
                 for fit, image in zip(fits, images, strict=True):
                     found = image.with_slopes(at)
                     fit.by_slope[part] += sign * rate * found[0]
-                    found *= stretch
+                    found *= jacobian
                     fit.misfit[part] += found[0]
                     fit.level[part] += _F(sign / 2) * found[0]
                     fit.by_shift[part] += _F(view.shift) * found[1:][axis]
@@ -190,18 +190,18 @@ class _Lattice:
         self, faces: NDArray, fits: list[_Fit], weights: list[NDArray], moving: View | None
     ) -> tuple[NDArray, NDArray]:
         """Return the Gauss-Newton step of the displacements, and that of the pose."""
-        h, springs = self.steps[0], (_STIFFNESS / self.steps**2).astype(_F)
+        h, regularisation = self.steps[0], (_STIFFNESS / self.steps**2).astype(_F)
         slopes = np.diff(faces, axis=0) / h
         steep = np.square(slopes / _F(_FOLD))
         steep = steep * steep * steep / _F(_FOLD**2)
         diagonal, gradient = np.zeros((2, *self.faces), _F)
-        between = -springs[0] * (1 + 28 * steep)
+        between = -regularisation[0] * (1 + 28 * steep)
         diagonal[:-1] -= between
         diagonal[1:] -= between
-        tension = springs[0] * h * slopes * (1 + 4 * steep)
-        _multiply(0 * diagonal, 0 * between, springs, faces, gradient)
-        gradient[:-1] -= tension
-        gradient[1:] += tension
+        penalty_gradient = regularisation[0] * h * slopes * (1 + 4 * steep)
+        _multiply(0 * diagonal, 0 * between, regularisation, faces, gradient)
+        gradient[:-1] -= penalty_gradient
+        gradient[1:] += penalty_gradient
         basis = np.zeros((0, 6)) if moving is None else self._free_moves()
         coupling = np.zeros((len(basis), *self.faces), _F)
         curvature, pull = 1e-3 * np.eye(len(basis)), np.zeros(len(basis))
@@ -221,7 +221,7 @@ class _Lattice:
         change, motion = _conjugate_gradients(
             diagonal,
             between,
-            springs,
+            regularisation,
             coupling.reshape(len(basis), diagonal.size),
             curvature,
             np.r_[gradient.ravel(), pull.astype(_F)],
@@ -236,22 +236,24 @@ class _Lattice:
         return basis
 
     def _by_motion(self, fit: _Fit, view: View) -> NDArray[np.float32]:
-        forces = (np.linalg.inv(view.run.affine) @ view.pose)[:3, :3].T.astype(_F) @ fit.by_position
-        levers = transform(self.reference.affine, self.points) - self.centre[:, None].astype(_F)
-        return np.vstack([forces, np.cross(levers, forces, axis=0)])
+        image_gradient = (np.linalg.inv(view.run.affine) @ view.pose)[:3, :3].T.astype(
+            _F
+        ) @ fit.by_position
+        offsets = transform(self.reference.affine, self.points) - self.centre[:, None].astype(_F)
+        return np.vstack([image_gradient, np.cross(offsets, image_gradient, axis=0)])
 
 
 def _conjugate_gradients(
     diagonal: NDArray,
     between: NDArray,
-    springs: NDArray,
+    regularisation: NDArray,
     coupling: NDArray,
     curvature: NDArray,
     right: NDArray,
 ) -> tuple[NDArray, NDArray]:
     """Solve for the displacements and the motion. Each line is solved exactly as a first guess."""
     n, shape, inverse = diagonal.size, diagonal.shape, np.linalg.inv(curvature)
-    pivots = diagonal + 2 * (springs[1] + springs[2])
+    pivots = diagonal + 2 * (regularisation[1] + regularisation[2])
     for i in range(1, len(pivots)):
         pivots[i] -= between[i - 1] ** 2 / pivots[i - 1]
     pivots = (1 / pivots).reshape(len(pivots), -1)
@@ -272,7 +274,11 @@ def _conjugate_gradients(
         direction *= _F(norm / before if step else 0)
         direction += guess
         _multiply(
-            diagonal, between, springs, direction[:n].reshape(shape), product[:n].reshape(shape)
+            diagonal,
+            between,
+            regularisation,
+            direction[:n].reshape(shape),
+            product[:n].reshape(shape),
         )
         if len(coupling):
             product[:n] += direction[n:] @ coupling
@@ -285,20 +291,22 @@ def _conjugate_gradients(
 
 @kernel
 def _multiply(
-    diagonal: NDArray, between: NDArray, springs: NDArray, x: NDArray, out: NDArray
+    diagonal: NDArray, between: NDArray, regularisation: NDArray, x: NDArray, out: NDArray
 ) -> None:
-    """Apply a matrix that is tridiagonal along the first axis, with `springs` along the others."""
+    """Apply a matrix that is tridiagonal along the first axis, with `regularisation` along the others."""
     ni, nj, nk = x.shape
     for i in range(ni):
         for j in range(nj):
             here, result, own = x[i, j], out[i, j], diagonal[i, j]
             left, right = x[i, max(j - 1, 0)], x[i, min(j + 1, nj - 1)]
             for k in range(nk):
-                result[k] = own[k] * here[k] + springs[1] * (here[k] + here[k] - left[k] - right[k])
+                result[k] = own[k] * here[k] + regularisation[1] * (
+                    here[k] + here[k] - left[k] - right[k]
+                )
             for k in range(nk - 1):
-                result[k] += springs[2] * (here[k] - here[k + 1])
+                result[k] += regularisation[2] * (here[k] - here[k + 1])
             for k in range(nk - 1):
-                result[k + 1] += springs[2] * (here[k + 1] - here[k])
+                result[k + 1] += regularisation[2] * (here[k + 1] - here[k])
             for other in (i - 1, i + 1):
                 if 0 <= other < ni:
                     link, there = between[min(i, other), j], x[other, j]

@@ -86,7 +86,7 @@ def _planes(data: NDArray, hot: float) -> Iterator[tuple[NDArray, NDArray | int]
             yield np.where(finite, plane, 0).clip(-hot, hot), np.sum(~finite, axis=(1, 2))
 
 
-class Digest:
+class SeriesSummary:
     """The object and the background of a series, as the volumes `used` show them.
 
     Every array has an entry for each volume of the series, used or not.
