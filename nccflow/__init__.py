@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from nccflow.denoising import denoise
     from nccflow.inspection import inspect_series
     from nccflow.io import read_gradients
+    from nccflow.masking import brain_mask
     from nccflow.models import SphHarmModel, TensorModel
     from nccflow.ncc import NoiseModel
     from nccflow.noise import estimate_noise
@@ -27,6 +28,7 @@ __all__ = [
     "SphHarmModel",
     "TensorModel",
     "__version__",
+    "brain_mask",
     "correct",
     "denoise",
     "estimate_noise",
@@ -41,6 +43,7 @@ _HOMES = {
     "NoiseModel": "ncc",
     "SphHarmModel": "models",
     "TensorModel": "models",
+    "brain_mask": "masking",
     "correct": "correction",
     "denoise": "denoising",
     "estimate_noise": "noise",

@@ -1,6 +1,7 @@
 """Import paths of earlier releases, which programs, pickles and working folders still name."""
 
 import sys
+from collections.abc import Callable
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
@@ -33,6 +34,17 @@ class _FormerModules(MetaPathFinder, Loader):
     def exec_module(self, module: ModuleType) -> None:
         home = vars(import_module(_HOMES[module.__name__]))
         vars(module).update({name: x for name, x in home.items() if not name.startswith("__")})
+
+
+def names_in(home: str, package: str, names: str) -> tuple[Callable, Callable]:
+    """Return the `__getattr__` and `__dir__` of a `package` whose `names` have moved `home`."""
+
+    def find(name: str) -> Any:
+        if name not in names.split():
+            raise AttributeError(f"module {package!r} has no attribute {name!r}")
+        return getattr(import_module(home), name)
+
+    return find, lambda: sorted({*vars(sys.modules[package]), *names.split()})
 
 
 def install() -> None:

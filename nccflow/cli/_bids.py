@@ -10,7 +10,7 @@ import click
 
 from nccflow._version import __version__
 from nccflow.cli import _options
-from nccflow.cli._execute import muted_libraries
+from nccflow.cli._execute import muted_libraries, say_waiting
 from nccflow.cli._options import PATH
 from nccflow.core import InputError
 from nccflow.steps import NOISE, SERIES_STEPS, Count, Number, Option, ports_of
@@ -135,7 +135,7 @@ def _process(
     **flags: Any,
 ) -> None:
     from nccflow.io.bids import start_derivative
-    from nccflow.workflows import Study, run_study
+    from nccflow.runner import Study, run_study
 
     names = ("plugin", "use_plugin", "n_procs", "memory_gb", "sbatch_args")
     plugin, plugin_args = _choose_plugin(**{name: flags.pop(name) for name in names})
@@ -175,6 +175,7 @@ def _process(
             plugin=plugin,
             plugin_args=plugin_args,
             num_threads=omp_nthreads,
+            on_wait=say_waiting,
         )
     finally:
         if work_dir is None:

@@ -1,5 +1,6 @@
 """The commands for one input file: `run`, `recon`, and one for each step that has a `command`."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -67,7 +68,7 @@ def command_for(step: Step) -> click.Command:
 @_options.running
 def recon(out_dir: Path, work_dir: Path | None, force: bool, quiet: bool, **flags: Any) -> None:
     with importing():
-        from nccflow.workflows import init_kspace_file_wf
+        from nccflow.runner import init_kspace_file_wf
 
-    workflow = init_kspace_file_wf(flags, out_dir, force=force)
-    execute(workflow, flags["in_file"], out_dir, work_dir=work_dir, quiet=quiet)
+    build = partial(init_kspace_file_wf, flags, out_dir, force=force)
+    execute(build, [flags["in_file"]], out_dir, work_dir=work_dir, quiet=quiet)

@@ -1,26 +1,22 @@
-"""Running a command's workflow: its working directory, its progress and what it prints."""
+"""Running a command's workflow: its progress and what it prints."""
 
 from __future__ import annotations
 
 import atexit
 import gc
 import logging
-import os
-import re
-import shutil
 import sys
 import time
-import warnings
-import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from nccflow.cli._options import as_options
-from nccflow.core import DataWarning, InputError, stem_of
+from nccflow.core import InputError, muted_warnings
 from nccflow.steps import Step, find_task
 
 if TYPE_CHECKING:
@@ -38,19 +34,20 @@ def process_series(
 ) -> None:
     """Run the pipeline with a command's flags, as far as the step `goal` if there is one."""
     with importing():
-        from nccflow.workflows import init_series_wf
+        from nccflow.runner import init_series_wf
 
     if isinstance(paths := flags["in_file"], tuple):
         _check_runs(paths, out_dir, join, flags)
         flags.update(in_file=paths[0], join=paths[1:] or None)
-    workflow = init_series_wf(as_options(**flags), out_dir, goal=goal, force=force)
-    execute(workflow, flags["in_file"], out_dir, work_dir=work_dir, quiet=quiet)
+    build = partial(init_series_wf, as_options(**flags), out_dir, goal=goal, force=force)
+    sources = [flags["in_file"], *(flags.get("join") or ())]
+    execute(build, sources, out_dir, work_dir=work_dir, quiet=quiet)
 
 
 @contextmanager
 def importing() -> Iterator[None]:
     """Keep the garbage collector from searching, again and again, all that libraries define."""
-    if "nccflow.workflows" in sys.modules or not gc.isenabled():
+    if "nccflow.runner" in sys.modules or not gc.isenabled():
         yield
         return
     gc.disable()
@@ -78,21 +75,23 @@ def _check_runs(paths: tuple[Path, ...], out_dir: Path, join: bool, flags: dict[
 
 
 def execute(
-    workflow: Workflow, source: Path, out_dir: Path, *, work_dir: Path | None, quiet: bool
+    build: Callable[[], Workflow],
+    sources: list[Path],
+    out_dir: Path,
+    *,
+    work_dir: Path | None,
+    quiet: bool,
 ) -> None:
-    """Run a workflow that ends in a `publish` node for the input `source`."""
-    from nccflow.workflows import run_workflow
+    """Build and run the workflow of `sources`, once no other command is writing their results."""
+    from nccflow.runner import published_by, run_workflow, working_folder
 
     atexit.register(gc.freeze)  # Or Python would search all that the libraries hold, as it exits.
-    start = time.perf_counter()
-    with (
-        _working_directory(source, out_dir, work_dir) as folder,
-        muted_libraries(),
-        _progress(workflow, quiet) as on_status,
-    ):
+    command = str(click.get_current_context().command.name)
+    with working_folder(sources, out_dir, work_dir, command, say_waiting) as folder:
+        start, workflow = time.perf_counter(), build()
         workflow.base_dir = str(folder)
-        graph = run_workflow(workflow, on_status=on_status)
-        outputs = next(node for node in graph if node.name == "publish").result.outputs
+        with muted_libraries(), _progress(workflow, quiet) as on_status:
+            outputs = published_by(run_workflow(workflow, on_status=on_status))
     for warning in outputs.warnings:
         click.echo(f"Warning: {warning}", err=True)
     if not quiet:
@@ -102,36 +101,9 @@ def execute(
         )
 
 
-@contextmanager
-def _working_directory(source: Path, out_dir: Path, work_dir: Path | None) -> Iterator[Path]:
-    """Make the folder that a second run will find; a refusal leaves no new folder behind.
-
-    The default one is removed on success, and kept after an interruption so that the run resumes.
-    """
-    from nccflow.io import explain_write_errors
-
-    stem = re.sub(r"[^A-Za-z0-9]+", "-", stem_of(source))[:100]  # Nipype globs its own paths.
-    label = f"{stem}-{zlib.crc32(os.fsencode(source.resolve())):08x}"
-    command = click.get_current_context().command.name
-    folder = work_dir / label if work_dir else out_dir / f".nccflow-{command}-{label}"
-    created = [path for path in (out_dir, *out_dir.parents) if not os.path.lexists(path)]
-
-    def tidy() -> None:
-        if work_dir is None:
-            shutil.rmtree(folder, ignore_errors=True)
-        for path in created:
-            with suppress(OSError):  # It holds results.
-                path.rmdir()
-
-    try:
-        for path in (out_dir, folder):
-            with explain_write_errors(path):
-                path.mkdir(parents=True, exist_ok=True)
-        yield folder
-    except InputError:
-        tidy()
-        raise
-    tidy()
+def say_waiting(folder: Path) -> None:
+    name = click.format_filename(folder)
+    click.echo(f"Waiting for another run of nccflow that works on this series in {name}.", err=True)
 
 
 @contextmanager
@@ -139,8 +111,7 @@ def muted_libraries() -> Iterator[None]:
     """Hide Nipype's log, and hold back warnings, which are printed from the sidecars."""
     logging.disable(logging.CRITICAL)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DataWarning)
+        with muted_warnings():
             yield
     finally:
         logging.disable(logging.NOTSET)

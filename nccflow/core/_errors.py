@@ -49,6 +49,14 @@ def recorded_notes() -> Iterator[list[str]]:
         _notes.reset(token)
 
 
+@contextmanager
+def muted_warnings() -> Iterator[None]:
+    """Drop the `DataWarning`s of the block, because another step gives them."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        yield
+
+
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     """Refuse a `value` of the argument `name` that is not among `choices`."""
     if not isinstance(value, str) or value not in choices:

@@ -14,7 +14,8 @@ DENOISED = "desc-denoised_dwi"
 RESIDUAL = "desc-residual_dwi"
 CORRECTED, CORRECTED_MASK = "desc-preproc_dwi", "desc-preproc_mask"
 FIELD, CONFOUNDS = "desc-preproc_fieldmap", "desc-confounds_timeseries"
-ALIGNMENT, MISSING = "alignment.npz", "missing.npy"  # These stay in the working directory.
+# These stay in the working directory.
+ALIGNMENT, MISSING, WHOLE_BRAIN = "alignment.npz", "missing.npy", "whole-brain.nii"
 MAGNITUDE, PHASE = "part-mag_desc-recon_dwi", "part-phase_desc-recon_dwi"
 
 

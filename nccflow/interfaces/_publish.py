@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from nipype.interfaces.base import (
-    BaseInterfaceInputSpec,
     Directory,
     File,
     InputMultiObject,
@@ -17,9 +16,11 @@ from nipype.interfaces.base import (
 )
 
 from nccflow.core import InputError, beside, with_one_desc
+from nccflow.interfaces.base import MessagesInputSpec
 from nccflow.io import (
     explain_write_errors,
     is_among,
+    link_or_copy,
     read_blocks,
     read_sidecar,
     write_blocks,
@@ -31,7 +32,7 @@ from nccflow.kernels import map_items, resolve_threads
 _FILES_AT_ONCE = 2  # While one is read or written, the other can be compressed.
 
 
-class _PublishInputSpec(BaseInterfaceInputSpec):
+class _PublishInputSpec(MessagesInputSpec):
     in_files = InputMultiObject(File(exists=True), mandatory=True, desc="results, finally named")
     out_dir = Directory(mandatory=True, desc="absolute path of the folder to fill")
     protected = traits.List(traits.Str, usedefault=True, desc="inputs; replacing one is an error")
@@ -39,7 +40,6 @@ class _PublishInputSpec(BaseInterfaceInputSpec):
         traits.Str, usedefault=True, desc="inputs that a result only repeats, such as a given mask"
     )
     settings = traits.Dict(usedefault=True, desc="what was asked for, to record in each sidecar")
-    notes = traits.List(traits.Str, usedefault=True, desc="warnings to add to each sidecar")
     num_threads = traits.Range(low=1, nohash=True, desc="number of threads for compression")
 
 
@@ -65,6 +65,7 @@ class Publish(SimpleInterface):
         targets = {
             source: out_dir / (source.name + ".gz" * (source.suffix == ".nii"))
             for source in map(Path, self.inputs.in_files)
+            if source.suffix != ".json"  # Each sidecar is written anew.
         }
         staging = out_dir / f".nccflow-{zlib.crc32(os.fsencode(runtime.cwd)):08x}"
         self._results.update(out_files=list(map(str, targets.values())), warnings=[])
@@ -87,13 +88,14 @@ class Publish(SimpleInterface):
 
     def _stage_sidecar(self, source: Path, staged: Path) -> None:
         if source.suffix not in (".bval", ".bvec") and (sidecar := read_sidecar(source)):
-            warnings = list(dict.fromkeys(self.inputs.notes + sidecar.get("Warnings", [])))
+            warnings = list(dict.fromkeys(self.inputs.warnings + sidecar.get("Warnings", [])))
             self._results["warnings"] = list(dict.fromkeys(self._results["warnings"] + warnings))
             files = [*self._results["out_files"], *self.inputs.protected, *self.inputs.reused]
             sources = name_sources(
                 sidecar.get("Sources", []), map(Path, files), Path(self.inputs.out_dir)
             )
             sidecar.update(Sources=sources, Warnings=warnings, Settings=self.inputs.settings)
+            sidecar["Notes"] = list(dict.fromkeys(self.inputs.notes + sidecar.get("Notes", [])))
             write_sidecar(staged, sidecar)
 
     def _rename(self, staging: Path, out_dir: Path, links: list[Path]) -> None:
@@ -113,20 +115,11 @@ class Publish(SimpleInterface):
                 path.replace(target)
         for link in dict.fromkeys(links):
             if _valid(link).exists():
-                _link(_valid(link), staging / link.name).replace(link)
+                link_or_copy(link, Path(_valid(link).name), staging)
 
 
 def _valid(path: Path) -> Path:
     return path.with_name(with_one_desc(path.name))
-
-
-def _link(target: Path, staged: Path) -> Path:
-    """Stage a link that will lie beside `target`, or a copy where the disk has no links."""
-    try:
-        staged.symlink_to(target.name)
-    except OSError:
-        shutil.copy2(target, staged)
-    return staged
 
 
 def _stage_files(pairs: list[tuple[Path, Path]], staging: Path, threads: int) -> None:

@@ -1,10 +1,24 @@
 """Reading and writing the files of diffusion MRI."""
 
+from nccflow.io._correction import (
+    describe_confounds,
+    describe_field,
+    encodings_for_field,
+    input_numbers,
+    joined_sidecar,
+    load_alignment,
+    stored_encoding,
+    summarise_correction,
+    warn_of_unreplaced_slices,
+    write_confounds,
+)
 from nccflow.io._encoding import Encoding, differ_in_shim, read_encoding, settle_encodings
 from nccflow.io._files import (
     atomic_write,
+    checksum_of,
     explain_write_errors,
     is_among,
+    link_or_copy,
     read_blocks,
     reading,
     write_blocks,
@@ -32,8 +46,23 @@ from nccflow.io._images import (
     read_grid,
     save_image,
 )
+from nccflow.io._inspection import (
+    has_noise_floor,
+    inspected,
+    is_cleared,
+    looks_denoised,
+    without_inspection,
+)
+from nccflow.io._noise import (
+    load_noise,
+    load_parameter,
+    load_rms_sigma,
+    load_scales,
+    summarise_noise,
+)
 from nccflow.io._responses import read_response, write_response
 from nccflow.io._results import Results, read_volume
+from nccflow.io._runs import Acquired, as_run, open_acquired
 from nccflow.io._series import Series, joined_table, load_phase, open_series
 from nccflow.io._sidecars import describe_floor, read_sidecar, write_sidecar
 from nccflow.io._tensors import TENSOR_FORMATS, convert_tensor

@@ -2,6 +2,7 @@
 
 import errno
 import secrets
+import shutil
 import struct
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -11,7 +12,7 @@ from typing import BinaryIO
 
 from isal import isal_zlib
 
-from nccflow.core import InputError, PathLike
+from nccflow.core import InputError, PathLike, ResourceError
 from nccflow.kernels import map_items, resolve_threads
 
 _GZIP_HEADER = b"\x1f\x8b\x08\0\0\0\0\0\0\xff"  # No name and no time: equal data, equal files.
@@ -40,15 +41,15 @@ def reading(path: PathLike) -> Iterator[BinaryIO]:
 
 @contextmanager
 def explain_write_errors(path: PathLike) -> Iterator[None]:
-    """Turn a failure to write `path` into an `InputError`."""
+    """Turn a failure to write `path` into a `ResourceError`."""
     try:
         yield
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
-            raise InputError(
+            raise ResourceError(
                 f"The disk is full, so {path} cannot be written; free some space and run again."
             ) from None
-        raise InputError(
+        raise ResourceError(
             f"{path} cannot be written ({error.strerror or error}); choose another folder."
         ) from None
 
@@ -78,6 +79,30 @@ def read_blocks(path: PathLike) -> Iterator[bytes]:
     with reading(path) as file:
         while block := file.read(_BLOCK_BYTES):
             yield block
+
+
+def checksum_of(blocks: Iterable[bytes]) -> str:
+    """Return what identifies some content, such as that of `read_blocks`."""
+    checksum = 0
+    for block in blocks:
+        checksum = isal_zlib.crc32(block, checksum)
+    return f"crc32:{checksum:08x}"
+
+
+def link_or_copy(link: Path, target: Path, staging: Path | None = None) -> None:
+    """Make a symbolic link, or a copy on a disk without links. `target` may be relative to it.
+
+    It is made in the folder `staging`, by default its own, and takes its name when it is whole.
+    """
+    partial = (staging or link.parent) / f".{link.name}.part"
+    partial.unlink(missing_ok=True)
+    try:
+        partial.symlink_to(target)
+    except OSError:
+        shutil.copyfile(link.parent / target, partial)
+        with suppress(OSError):  # An equal time lets Nipype reuse the steps that read the file.
+            shutil.copystat(link.parent / target, partial)
+    partial.replace(link)
 
 
 def write_blocks(

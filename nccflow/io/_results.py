@@ -33,7 +33,7 @@ class Results:
         self._paths = {
             beside(path, "").name.removeprefix(f"{stem}_"): path
             for path in map(Path, files)
-            if path.suffix not in (".bval", ".bvec")
+            if path.suffix not in (".bval", ".bvec", ".json")
         }
         self.sidecars = {suffix: read_sidecar(path) for suffix, path in self._paths.items()}
         self.fitted_mask = CORRECTED_MASK if CORRECTED_MASK in self else MASK

@@ -28,9 +28,12 @@ from nccflow.io._sidecars import read_floor, read_sidecar
 
 _OWN_ENTRIES = {
     *("B0Threshold", "MedianNCoils", "MedianSigma", "Model", "NoiseFloor", "SNR"),
-    *("GeneratedBy", "Settings", "SidecarVersion", "Sources", "Warnings"),
+    *("GeneratedBy", "Settings", "SidecarVersion", "Sources", "Warnings", "Notes"),
     *(RUN_NAME, SLICE_SIGNAL, VOLUME_SCALES),
 }
+# MRtrix3's tables, with a row for each volume. It would prefer them to the files beside a result,
+# although volumes may have been left out, rotated or undistorted since.
+_SCHEMES = {"dw_scheme", "pe_scheme"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +66,8 @@ class Series:
     @property
     def acquisition(self) -> dict[str, Any]:
         """The entries of the sidecar that describe the scan, which a derived series inherits."""
-        return {key: value for key, value in self.sidecar.items() if key not in _OWN_ENTRIES}
+        dropped = _OWN_ENTRIES | _SCHEMES
+        return {key: value for key, value in self.sidecar.items() if key not in dropped}
 
     @property
     def former_noise(self) -> dict[str, Any]:

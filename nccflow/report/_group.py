@@ -16,7 +16,7 @@ from nccflow.core.shells import shells
 from nccflow.io import Results, Series, write_text, write_tsv
 from nccflow.io.bids import Logbook, entities_of
 from nccflow.report._page import render
-from nccflow.steps import FRONT, SERIES_STEPS, Step
+from nccflow.steps import RUN_STEPS, SERIES_STEPS, Step
 
 TABLE, PAGE = "group_dwi.tsv", "group_dwi.html"
 
@@ -67,7 +67,9 @@ def measure_quality(results: Results) -> dict[str, float]:
     """Return the measures that the results allow, with those of joined runs pooled."""
     found = {}
     for step in SERIES_STEPS:
-        parts = [_measure(step, part) for part in (results.runs if step in FRONT else [results])]
+        parts = [
+            _measure(step, part) for part in (results.runs if step in RUN_STEPS else [results])
+        ]
         for x in step.measures:
             if values := [part[x.name] for part in parts if x.name in part]:
                 found[x.name] = sum(values) / (1 if x.adds_up else len(values))
@@ -76,7 +78,7 @@ def measure_quality(results: Results) -> dict[str, float]:
 
 def _measure(step: Step, results: Results) -> dict[str, float]:
     """Those of a run's own steps are within its mask, and the others within that of the fits."""
-    mask = results.mask(MASK if step in FRONT else results.fitted_mask)
+    mask = results.mask(MASK if step in RUN_STEPS else results.fitted_mask)
     found = {
         x.name: x.value(results, mask) if x.value else results.median(x.source, mask)
         for x in step.measures

@@ -19,7 +19,9 @@ _PHASE = Scale(-np.pi, np.pi, "phase, in radians", CYCLE)
 _TRAJECTORY_PIXELS = 384
 
 
-def recon_page(kspace: KSpace, units: str, results: Results, warnings: Sequence[str]) -> str:
+def recon_page(
+    kspace: KSpace, units: str, results: Results, warnings: Sequence[str], notes: Sequence[str]
+) -> str:
     """Return the HTML that shows `kspace` and the `results` that came from it."""
     grid, used = results.grid(MAGNITUDE), results.sidecars[MAGNITUDE]["Reconstruction"]
     magnitude, phase = results.volume(MAGNITUDE), results.volume(PHASE)
@@ -43,6 +45,7 @@ def recon_page(kspace: KSpace, units: str, results: Results, warnings: Sequence[
         grid=grid,
         n_volumes=n_volumes,
         warnings=warnings,
+        notes=notes,
         used=used,
         method=RECON_METHODS[used["Method"]].title,
         images=Mosaic([tiles], [scale_of(magnitude[shown], "result"), _PHASE]),

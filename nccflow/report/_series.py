@@ -12,10 +12,10 @@ from nccflow.core import listed
 from nccflow.io import Results
 from nccflow.report._page import Section, render
 from nccflow.report._references import cited_in
-from nccflow.steps import FRONT, SERIES_STEPS, Fit, Step
+from nccflow.steps import RUN_STEPS, SERIES_STEPS, Fit, Step
 
 
-def series_page(results: Results, warnings: Sequence[str]) -> str:
+def series_page(results: Results, warnings: Sequence[str], notes: Sequence[str]) -> str:
     """Return the HTML that shows a series and the `results` that came from it."""
     runs = [run.series for run in results.runs]
     return render(
@@ -25,6 +25,7 @@ def series_page(results: Results, warnings: Sequence[str]) -> str:
         n_volumes=sum(run.image.n_volumes for run in runs),
         axes="".join(nib.aff2axcodes(runs[0].grid.affine)),
         warnings=warnings,
+        notes=notes,
     )
 
 
@@ -62,16 +63,16 @@ def _all_sections(steps: Sequence[Step], results: Results) -> list[Section]:
         return _sections(steps, results)
     parts = []
     for number, run in enumerate(results.runs, start=1):
-        own = _sections([step for step in steps if step in FRONT], run)
+        own = _sections([step for step in steps if step in RUN_STEPS], run)
         inner = "".join(x.html for x in own).replace('<section id="', f'<section id="run-{number}-')
         html = render("run.html", number=number, run=run, sections=own, inner=inner)
         parts.append(Section([f"Run {number}"], {}, html))
-    return [*_sections([step for step in steps if step not in FRONT], results), *parts]
+    return [*_sections([step for step in steps if step not in RUN_STEPS], results), *parts]
 
 
 def _sentences(step: Step, results: Results) -> list[str]:
     """What a step says of every run is said once, and the rest after the number of its run."""
-    if step not in FRONT:
+    if step not in RUN_STEPS:
         return list(step.methods(results))
     each = [list(step.methods(run)) for run in results.runs]
     shared = [text for text in each[0] if all(text in texts for texts in each)]

@@ -1,15 +1,30 @@
-"""One description of each step, and the order in which the steps run.
+"""One description of each step, the order in which they run, and their early checks.
 
 The commands are made from these, so a module here imports NumPy only inside its functions.
 """
 
-from dataclasses import replace
-
+from nccflow.steps._checks import (
+    as_joined,
+    check_kspace_options,
+    check_options,
+    check_runs,
+    open_runs,
+    resolve_options,
+)
 from nccflow.steps._correct import ALIGN, CORRECT, JOIN
-from nccflow.steps._csd import CSD
+from nccflow.steps._csd import CSD, is_single_tissue
 from nccflow.steps._denoise import DENOISE
 from nccflow.steps._inspect import INSPECT
 from nccflow.steps._noise import NOISE
+from nccflow.steps._order import (
+    FITS,
+    KSPACE_STEPS,
+    RUN_STEPS,
+    SENSE_ONLY,
+    SENSE_STEPS,
+    SERIES_STEPS,
+    find_task,
+)
 from nccflow.steps._recon import METHOD_OPTIONS, RECON, RECON_METHODS
 from nccflow.steps._series import BY_THE_LAB, FITTING, MASKING, PREPROC, READ, WRITE
 from nccflow.steps._sh import SH
@@ -23,34 +38,10 @@ from nccflow.steps._step import (
     Options,
     Step,
     Task,
+    as_list,
     defaults_of,
     leading_to,
     options_of,
     ports_of,
 )
 from nccflow.steps._tensor import TENSOR
-
-FRONT = (READ, INSPECT, MASKING, NOISE, DENOISE)
-FITS = (TENSOR, SH, CSD)
-SERIES_STEPS = (
-    *(READ, INSPECT, JOIN, MASKING, ALIGN, NOISE, DENOISE, CORRECT, PREPROC),
-    *(FITTING, *FITS, WRITE),
-)
-KSPACE_STEPS = (RECON, MASKING, FITTING, TENSOR, WRITE)
-# SENSE supplies and describes the noise, and its images are denoised with the defaults.
-_SENSE_NOISE = replace(NOISE, options=(), methods=lambda _: ())
-SENSE_STEPS = (
-    *(RECON, INSPECT, MASKING, _SENSE_NOISE, ALIGN, replace(DENOISE, options=()), CORRECT),
-    *(replace(PREPROC, options=()), FITTING, TENSOR, WRITE),
-)
-SENSE_ONLY = (INSPECT, ALIGN, CORRECT)  # The steps whose options no other method takes.
-
-
-def find_task(interface: type) -> tuple[Step, Task]:
-    """Return the step and the task of an interface, or of the one that it derives from.
-
-    Any other has no options and no label, and a typical need of memory.
-    """
-    tasks = {x.interface: (step, x) for step in SERIES_STEPS + KSPACE_STEPS for x in step.tasks}
-    known = (tasks[cls.__name__] for cls in interface.__mro__ if cls.__name__ in tasks)
-    return next(known, (Step("unknown"), Task(interface.__name__, "node", "")))

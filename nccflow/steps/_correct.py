@@ -65,7 +65,7 @@ def _measure(name: str, label: str, text: str, key: str, units: str, spread: flo
 JOIN = Step(
     "join",
     options=(Option("join", object, "further runs to join to the series", flag=None),),
-    tasks=(Task("JoinRuns", "join", "Joining the runs", Memory(9)),),
+    tasks=(Task("JoinRuns", "Joining the runs", Memory(9)),),
     switches=("join",),
 )
 
@@ -101,14 +101,14 @@ ALIGN = Step(
             metavar="S,...",
         ),
     ),
-    tasks=(Task("EstimateMotion", "motion", "Estimating the motion", Memory(14, 400)),),
+    tasks=(Task("EstimateMotion", "Estimating the motion", Memory(14, 400)),),
     switches=("correct",),
 )
 
 CORRECT = Step(
     "correct",
     options=(Option("unring", bool, "in the correction, also remove Gibbs ringing", False),),
-    tasks=(Task("CorrectSeries", "correct", "Correcting", Memory(11, 200, thread=30)),),
+    tasks=(Task("Correcting", "Correcting", Memory(11, 200, thread=30)),),
     switches=("correct",),
     outputs=(FIELD, CORRECTED_SIGMA),
     ports=("field_file", "confounds_file"),

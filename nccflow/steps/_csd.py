@@ -2,10 +2,28 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from nccflow.core import b_values, map_suffix
 from nccflow.steps._sh import SH
-from nccflow.steps._step import Fit, ListOf, Memory, Number, Option, Options, Results, Series, Task
+from nccflow.steps._step import (
+    Fit,
+    ListOf,
+    Memory,
+    Number,
+    Option,
+    Options,
+    Results,
+    Series,
+    Task,
+    as_list,
+)
+
+
+def is_single_tissue(multi_tissue: bool, response_files: Any) -> bool:
+    """Return whether one tissue is deconvolved from one shell; given responses decide that."""
+    files = as_list(response_files)
+    return len(files) == 1 if files else not multi_tissue
 
 
 def _check(series: Series, options: Options) -> None:
@@ -49,6 +67,7 @@ CSD = Fit(
             bool,
             "use white matter, grey matter and fluid; deconvolving them needs nccflow[msmt]",
             False,
+            used_if=lambda options: len(as_list(options["response_files"])) != 1,
         ),
         Option(
             "response_files",
@@ -60,12 +79,13 @@ CSD = Fit(
             "fa_threshold",
             Number(below=1),
             "lowest FA in the fibre response (default: 0.7, or less if few reach it)",
+            used_if=lambda options: not as_list(options["response_files"]),
         ),
     ),
     check=_check,
     tasks=(
-        Task("EstimateResponse", "response", "Estimating the response", Memory(20, 300)),
-        Task("FitCSD", "csd", "Deconvolving", Memory(11, 150, coefficient=25)),
+        Task("EstimateResponse", "Estimating the response", Memory(20, 300)),
+        Task("FitCSD", "Deconvolving", Memory(11, 150, coefficient=25)),
     ),
     outputs=("model-csd_",),
     ports=("response_files", "fod_files"),

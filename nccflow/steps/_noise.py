@@ -54,6 +54,7 @@ NOISE = Step(
             "noise-only scan, on the series' scale",
             flag="--noise-scan",
             is_port=True,
+            used_if=lambda options: options["sigma"] is None or options["n_coils"] is None,
         ),
         Option(
             "phase_file",
@@ -61,11 +62,12 @@ NOISE = Step(
             "phase of the series, in radians or scanner units",
             flag="--phase",
             is_port=True,
+            used_if=lambda options: options["denoise"],
         ),
     ),
     tasks=(
-        Task("EstimateNoise", "noise", "Estimating the noise", Memory(9, 220)),
-        Task("NoiseAligned", "noise", "Estimating the noise", Memory(16, 300), only_with="correct"),
+        Task("EstimateNoise", "Estimating the noise", Memory(9, 220)),
+        Task("NoiseAligned", "Estimating the noise", Memory(16, 300), only_with="correct"),
     ),
     switches=("denoise", "likelihood"),
     outputs=(SIGMA,),  # N goes with it, so that a run may be given back its own sigma alone.

@@ -133,7 +133,7 @@ RECON = Step(
         *READ.without("in_file", "allow_corrected"),
     ),
     tasks=tuple(
-        Task(method.interface, "recon", "Reconstructing", Memory(pixel=method.bytes_per_pixel))
+        Task(method.interface, "Reconstructing", Memory(pixel=method.bytes_per_pixel))
         for method in RECON_METHODS.values()
     ),
     outputs=(MAGNITUDE, PHASE, RECON_SIGMA),

@@ -6,7 +6,18 @@ from pathlib import Path
 from typing import Any
 
 from nccflow.core import B0_THRESHOLD, CORRECTED, CORRECTED_MASK, MASK, NORM_RULES
-from nccflow.steps._step import ListOf, Measure, Memory, Number, Option, Results, Step, Task
+from nccflow.steps._csd import is_single_tissue
+from nccflow.steps._step import (
+    ListOf,
+    Measure,
+    Memory,
+    Number,
+    Option,
+    Options,
+    Results,
+    Step,
+    Task,
+)
 
 BY_THE_LAB = "Denoised series after the lab's own correction"
 
@@ -37,6 +48,12 @@ def _describe_preproc(results: Results) -> Iterator[str]:
         yield "[Describe here the correction that your own step then applied.]"
 
 
+def _selects_shells(options: Options) -> bool:
+    """A multi-tissue deconvolution takes every shell."""
+    single = is_single_tissue(options["multi_tissue"], options["response_files"])
+    return options["tensor"] or options["sh"] or (options["csd"] and single)
+
+
 READ = Step(
     "read",
     options=(
@@ -60,7 +77,7 @@ READ = Step(
             setting=None,  # It lifts a refusal. What then runs is in `denoise` and `likelihood`.
         ),
     ),
-    tasks=(Task("PrepareSeries", "prepare", "Reading the series", Memory(4.5, 30), serial=True),),
+    tasks=(Task("PrepareSeries", "Reading the series", Memory(4.5, 30), serial=True),),
     section="input",
     measures=(
         Measure(
@@ -93,7 +110,7 @@ MASKING = Step(
             is_port=True,
         ),
     ),
-    tasks=(Task("BrainMask", "mask", "Finding the brain", Memory(4.5, 160), serial=True),),
+    tasks=(Task("BrainMask", "Finding the brain", Memory(4.5, 160), serial=True),),
     outputs=(MASK,),
     measures=(
         Measure("mask_ml", "Mask, ml", "Volume of the brain mask.", MASK, _measure_mask, "mL"),
@@ -103,10 +120,7 @@ MASKING = Step(
 PREPROC = Step(
     "preproc",
     options=(Option("preproc", object, "the lab's own correction", flag=None),),
-    tasks=(
-        Task("ReceiveCorrected", "receive", "Reading the corrected series"),
-        Task("CorrectedMask", "preproc_mask", "Finding the brain", Memory(4.5, 160), serial=True),
-    ),
+    tasks=(Task("ReceiveCorrected", "Reading the corrected series", Memory(9)),),
     switches=("preproc", "correct", "join"),
     outputs=(CORRECTED, CORRECTED_MASK),
     methods=_describe_preproc,
@@ -117,15 +131,21 @@ FITTING = Step(
     options=(
         Option("denoise", bool, "remove the noise floor in the denoiser", True, flag=None),
         Option("likelihood", bool, "without denoising, remove it in each fit", True, flag=None),
-        Option("shells", ListOf(Number()), "shells to fit (default: all)", metavar="B,B,..."),
+        Option(
+            "shells",
+            ListOf(Number()),
+            "shells to fit (default: all)",
+            metavar="B,B,...",
+            used_if=_selects_shells,
+        ),
     ),
 )
 
 WRITE = Step(
     "write",
     tasks=(
-        Task("SeriesReport", "report", "Making the report", Memory(0, 120), serial=True),
-        Task("ReconReport", "report", "Making the report", Memory(pixel=100), serial=True),
-        Task("Publish", "publish", "Writing the results"),
+        Task("SeriesReport", "Making the report", Memory(0, 120), serial=True),
+        Task("ReconReport", "Making the report", Memory(pixel=100), serial=True),
+        Task("Publish", "Writing the results"),
     ),
 )

@@ -50,7 +50,7 @@ SH = Fit(
         ),
     ),
     check=_check,
-    tasks=(Task("FitSH", "sh", "Fitting spherical harmonics", Memory(14, 150, coefficient=10)),),
+    tasks=(Task("FitSH", "Fitting spherical harmonics", Memory(14, 150, coefficient=10)),),
     outputs=("model-sh_",),
     ports=("coeff_files", "odf_files", "peaks_files", "gfa_files"),
     command="""Fit spherical harmonics to each shell, with GFA and ODFs.

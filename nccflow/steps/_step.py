@@ -55,6 +55,8 @@ class Option:
     """Whether it belongs to the `inputnode`, and not to the builder's signature."""
     setting: str | None = ""
     """Its key in a sidecar's Settings, if that is not the name; None if it alters no result."""
+    used_if: Callable[[Options], Any] = lambda options: True
+    """Whether it has an effect beside the other options, when its step runs."""
 
     @property
     def spelling(self) -> str:
@@ -77,10 +79,9 @@ class Memory(NamedTuple):
 
 
 class Task(NamedTuple):
-    """A node of a step: its interface, its name, and what the progress bar calls it."""
+    """A node of a step: its interface, and what the progress bar calls it."""
 
     interface: str
-    name: str
     label: str
     memory: Memory = Memory()
     serial: bool = False
@@ -151,6 +152,14 @@ class Fit(Step):
 
     def runs(self, options: Options) -> bool:
         return bool(options.get(self.name))
+
+
+def as_list(value: Any) -> list:
+    """Return the items of a sequence or an array, none for None, or one value as the only item."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, Iterable) and not isinstance(value, str | Mapping):
+        return [item.item() if hasattr(item, "item") else item for item in value]
+    return [] if value is None else [value]
 
 
 def options_of(steps: Iterable[Step]) -> dict[str, Option]:

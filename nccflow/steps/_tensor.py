@@ -62,7 +62,7 @@ TENSOR = Fit(
     ),
     check=_check,
     required_by=("shells", "max_b"),
-    tasks=(Task("FitTensor", "tensor", "Fitting tensors", Memory(5, 550)),),
+    tasks=(Task("FitTensor", "Fitting tensors", Memory(5, 550)),),
     outputs=("model-tensor_",),
     ports=tuple(f"{name}_file" for name in _MAPS),
     command="""Fit diffusion tensors, and write FA, MD and other maps.

@@ -2,12 +2,10 @@
 
 from collections.abc import Sequence
 
-from nipype import Workflow
+from nipype import IdentityInterface, Node, Workflow
 
 from nccflow.core import B0_THRESHOLD
-from nccflow.interfaces import ApplyAlignment, EstimateMotion
-from nccflow.steps import CORRECT
-from nccflow.workflows._nodes import SERIES, SERIES_OUTPUTS, make_node, make_ports, same
+from nccflow.interfaces import ApplyAlignment, EstimateMotion, StepNode
 
 
 def init_correct_wf(
@@ -54,19 +52,36 @@ def init_correct_wf(
     confounds_file, out_files
         The table of motion and replaced slices, and a list of every result.
     """
-    options = dict(locals())
-    shared = (*SERIES, "out_prefix")
-    outputs = (*SERIES_OUTPUTS, "mask_file", "sigma_file", *CORRECT.ports, "out_files")
-    inputnode = make_ports("inputnode", (*shared, "reverse_file", "mask_file", "sigma"))
-    outputnode = make_ports("outputnode", outputs)
-    motion = make_node(EstimateMotion, options, bvec_norm=bvec_norm)
-    correct = make_node(ApplyAlignment, options, bvec_norm=bvec_norm)
+    inputnode = Node(IdentityInterface([
+        "in_file", "in_bval", "in_bvec", "in_grad", "reverse_file", "mask_file", "sigma",
+        "out_prefix",
+    ], mandatory_inputs=False), "inputnode")  # fmt: skip
+    outputnode = Node(IdentityInterface([
+        "out_file", "out_bval", "out_bvec", "mask_file", "sigma_file", "field_file",
+        "confounds_file", "out_files",
+    ], mandatory_inputs=False), "outputnode")  # fmt: skip
+    motion = StepNode(EstimateMotion(
+        phase_encoding=phase_encoding, readout_time=readout_time, b0_thres=b0_thres,
+        bvec_norm=bvec_norm, num_threads=num_threads,
+    ), "motion")  # fmt: skip
+    correct = StepNode(ApplyAlignment(
+        unring=unring, b0_thres=b0_thres, bvec_norm=bvec_norm, compress=compress,
+        num_threads=num_threads,
+    ), "correct")  # fmt: skip
 
+    series = [
+        ("in_file", "in_file"), ("in_bval", "in_bval"), ("in_bvec", "in_bvec"),
+        ("in_grad", "in_grad"), ("out_prefix", "out_prefix"),
+    ]  # fmt: skip
     workflow = Workflow(name)
     workflow.connect([
-        (inputnode, motion, same((*shared, "reverse_file", "mask_file"))),
-        (inputnode, correct, same((*shared, "sigma"))),
-        (motion, correct, same(["alignment_file"])),
-        (correct, outputnode, same(outputs)),
+        (inputnode, motion, [*series, ("reverse_file", "reverse_file"),
+                             ("mask_file", "mask_file")]),
+        (inputnode, correct, [*series, ("sigma", "sigma")]),
+        (motion, correct, [("alignment_file", "alignment_file")]),
+        (correct, outputnode, [("out_file", "out_file"), ("out_bval", "out_bval"),
+                               ("out_bvec", "out_bvec"), ("mask_file", "mask_file"),
+                               ("sigma_file", "sigma_file"), ("field_file", "field_file"),
+                               ("confounds_file", "confounds_file"), ("out_files", "out_files")]),
     ])  # fmt: skip
     return workflow

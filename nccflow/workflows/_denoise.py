@@ -1,23 +1,33 @@
-"""The first part of the pipeline: from one raw run to its mask, its noise and its denoised copy."""
+"""What each raw run goes through: prepare, mask, [motion], noise and denoise."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
-from nipype import Workflow
+from nipype import IdentityInterface, Merge, Node, Workflow
 
 from nccflow.core import B0_THRESHOLD
-from nccflow.interfaces import BrainMask, EstimateNoise, NCCDenoise, PrepareSeries
-from nccflow.steps import ALIGN, DENOISE, FITS, FRONT, NOISE, Options, ports_of
-from nccflow.workflows._nodes import (
-    NOISE_MODEL,
-    SERIES,
-    SERIES_OUTPUTS,
-    TO_NOISE,
-    TO_SERIES,
-    collect_files,
-    make_node,
-    make_ports,
-    same,
+from nccflow.interfaces import (
+    AlignmentMask,
+    BrainMask,
+    DenoiseAligned,
+    EstimateMotion,
+    EstimateNoise,
+    NCCDenoise,
+    NoiseAligned,
+    PrepareSeries,
+    StepNode,
 )
+from nccflow.steps import check_options
+
+RUN_INPUTS = (
+    *("in_file", "in_bval", "in_bvec", "in_grad"),
+    *("mask_file", "sigma", "n_coils", "noise_file", "phase_file"),
+)
+_OUTPUTS = (
+    *("out_file", "out_bval", "out_bvec", "mask_file", "sigma_file", "n_coils_file"),
+    *("residual_file", "rank_file", "out_prefix", "out_files"),
+)
+_LISTS = ("prepared_files", "run_files", "mask_files", "sigma_files", "missing_files")
 
 
 def init_denoise_wf(
@@ -67,66 +77,176 @@ def init_denoise_wf(
     out_prefix, out_files
         The stem that was used, and a list of every result.
     """
-    return init_front_wf({**locals(), "denoise": True}, name)
+    check_options({"prior": prior, "patch_size": patch_size})
+    return init_runs_wf(
+        prior=prior, weight=weight, patch_size=patch_size, b0_thres=b0_thres, bvec_norm=bvec_norm,
+        allow_corrected=allow_corrected, inspect=inspect, leave_out=leave_out, compress=compress,
+        num_threads=num_threads, name=name,
+    )  # fmt: skip
 
 
-def init_front_wf(options: Options, name: str) -> Workflow:
-    """Build `init_denoise_wf`, or only its first steps; without denoising the series passes on.
+def init_runs_wf(
+    *,
+    join: Sequence[Mapping[str, Any]] = (),
+    estimate_noise: bool = True,
+    denoise: bool = True,
+    fit: bool = False,
+    correct: bool = False,
+    phase_encoding: str | Sequence[str] | None = None,
+    readout_time: float | Sequence[float] | None = None,
+    prior: str,
+    weight: float | None,
+    patch_size: int | None,
+    b0_thres: float,
+    bvec_norm: str,
+    allow_corrected: bool,
+    inspect: bool,
+    leave_out: Sequence[int] | None,
+    compress: bool,
+    num_threads: int | None,
+    name: str,
+) -> Workflow:
+    """Build `init_denoise_wf` for one or more runs, with only the steps that are asked for.
 
-    It also passes on if it is to be corrected, since noise and denoising then wait for the motion.
+    The runs stand in one workflow because their motion is estimated together. The nodes of the
+    second are named `prepare_2` and so on. `fit` says that models will be fitted later.
+
+    With `join` or `correct` there are more ports. The inputs are `reverse_file` and each run's stem
+    in `run_prefixes`. The outputs are `alignment_file` and the `_LISTS`, which have a file for each
+    run; the gradient tables lie beside `prepared_files` and `run_files`.
     """
-    outputs = (
-        *SERIES_OUTPUTS,
-        "mask_file",
-        *NOISE.ports,
-        *DENOISE.ports,
-        "out_prefix",
-        "out_files",
-    )
-    inputnode, outputnode = (
-        make_ports("inputnode", ports_of(FRONT)),
-        make_ports("outputnode", outputs),
-    )
-    prepare = make_node(
-        PrepareSeries,
-        options,
-        as_is=not NOISE.runs(options),
-        fit=any(step.runs(options) for step in (ALIGN, *FITS)),
-        correct=ALIGN.runs(options),
-        leave_out=[int(volume) for volume in options["leave_out"] or ()] or None,
-    )
-    mask = make_node(BrainMask, options)
-    prepared = [*TO_SERIES, ("out_prefix", "out_prefix")]
-    results = [(mask, "out_file")]
+    runs, has_lists = [{"leave_out": leave_out}, *join], bool(join or correct)
+    inputs = [*RUN_INPUTS, "out_prefix", *["reverse_file", "run_prefixes"] * has_lists]
+    outputs = [*_OUTPUTS, *["alignment_file", *_LISTS] * has_lists]
+    inputnode = Node(IdentityInterface(inputs, mandatory_inputs=False), "inputnode")
+    outputnode = Node(IdentityInterface(outputs, mandatory_inputs=False), "outputnode")
+    motion = StepNode(EstimateMotion(
+        phase_encoding=phase_encoding, readout_time=readout_time, b0_thres=b0_thres,
+        num_threads=num_threads,
+    ), "motion")  # fmt: skip
+    prepared, finished, masks, sigmas, missing = (StepNode(Merge(len(runs)), x) for x in _LISTS)
+    collect = StepNode(Merge(3 * len(runs)), "collect")
+    # With the correction, these three steps take variants that follow the head as it moves.
+    Mask, Noise, Denoise = (
+        (AlignmentMask, NoiseAligned, DenoiseAligned) if correct
+        else (BrainMask, EstimateNoise, NCCDenoise)
+    )  # fmt: skip
+    common = dict(b0_thres=b0_thres, allow_corrected=allow_corrected, inspect=inspect)
 
+    series = [
+        ("out_file", "in_file"), ("out_bval", "in_bval"), ("out_bvec", "in_bvec"),
+        ("out_prefix", "out_prefix"),
+    ]  # fmt: skip
     workflow = Workflow(name)
+    for number, run in enumerate(runs):
+        suffix, slot = f"_{number + 1}" if number else "", f"in{number + 1}"
+        source = _add_inputs(workflow, inputnode, run, suffix, correct) if number else inputnode
+        prepare = StepNode(PrepareSeries(
+            as_is=not estimate_noise, fit=fit or correct, correct=correct, bvec_norm=bvec_norm,
+            leave_out=run.get("leave_out"), compress=False, **common,
+        ), "prepare" + suffix)  # fmt: skip
+        mask = StepNode(Mask(b0_thres=b0_thres, compress=compress), "mask" + suffix)
+        noise = StepNode(
+            Noise(compress=compress, num_threads=num_threads, **common), "noise" + suffix
+        )
+        denoiser = StepNode(Denoise(
+            prior=prior, weight=weight, patch_size=patch_size, compress=compress,
+            num_threads=num_threads, **common,
+        ), "denoise" + suffix)  # fmt: skip
+        last = denoiser if denoise else prepare
+
+        workflow.connect([
+            (source, prepare, [("in_file", "in_file"), ("in_bval", "in_bval"),
+                               ("in_bvec", "in_bvec"), ("in_grad", "in_grad"),
+                               ("mask_file", "mask_file"), ("sigma", "sigma"),
+                               ("n_coils", "n_coils")]),
+            (inputnode, prepare, [(("run_prefixes", _item, number), "out_prefix"),
+                                  (("run_prefixes", _item, number), "run_name")]
+                                 if join else [("out_prefix", "out_prefix")]),
+            (source, mask, [("mask_file", "mask_file")]),
+            (prepare, mask, series),
+            (mask, collect, [("out_files", f"in{3 * number + 1}")]),
+        ])  # fmt: skip
+        if estimate_noise:
+            workflow.connect([
+                (source, noise, [("mask_file", "mask_file"), ("sigma", "sigma"),
+                                 ("n_coils", "n_coils"), ("noise_file", "noise_file")]),
+                (prepare, noise, series),
+                (noise, collect, [("out_files", f"in{3 * number + 2}")]),
+            ])  # fmt: skip
+        if denoise:
+            workflow.connect([
+                (source, noise, [("phase_file", "phase_file")]),
+                (source, denoiser, [("phase_file", "phase_file")]),
+                (prepare, denoiser, series),
+                (mask, denoiser, [("out_file", "roi_file")]),
+                (noise, denoiser, [("sigma_file", "sigma"), ("n_coils_file", "n_coils")]),
+                (denoiser, collect, [("out_files", f"in{3 * number + 3}")]),
+            ])  # fmt: skip
+        if denoise and not correct:  # The resampling would draw on voxels outside the mask.
+            workflow.connect([(source, denoiser, [("mask_file", "mask_file")])])
+        if estimate_noise and correct:
+            noise.inputs.run = number
+            workflow.connect([
+                (motion, noise, [("alignment_file", "alignment_file")]),
+                (mask, noise, [("brain_file", "brain_file")]),
+                (noise, sigmas, [("sigma_file", slot)]),
+            ])  # fmt: skip
+        if denoise and correct:
+            denoiser.inputs.run = number
+            workflow.connect([
+                (motion, denoiser, [("alignment_file", "alignment_file")]),
+                (denoiser, missing, [("missing_file", slot)]),
+            ])  # fmt: skip
+        if has_lists:
+            workflow.connect([
+                (prepare, prepared, [("out_file", slot)]),
+                (last, finished, [("out_file", slot)]),
+                (mask, masks, [("out_file", slot)]),
+            ])  # fmt: skip
+
+    # The single outputs are those of the first run.
+    prepare, mask, noise, denoiser = map(workflow.get_node, ("prepare", "mask", "noise", "denoise"))
     workflow.connect([
-        (inputnode, prepare, same((*SERIES, "mask_file", *NOISE_MODEL, "out_prefix"))),
-        (inputnode, mask, same(["mask_file"])),
-        (prepare, mask, prepared),
-        (prepare, outputnode, same(["out_prefix"])),
+        (prepare, outputnode, [("out_prefix", "out_prefix")]),
         (mask, outputnode, [("out_file", "mask_file")]),
+        (denoiser or prepare, outputnode, [("out_file", "out_file"), ("out_bval", "out_bval"),
+                                           ("out_bvec", "out_bvec")]),
+        (collect, outputnode, [("out", "out_files")]),
     ])  # fmt: skip
-    if NOISE.runs(options) and not ALIGN.runs(options):
-        noise = make_node(EstimateNoise, options)
-        results.append((noise, "out_files"))
+    if estimate_noise:
         workflow.connect([
-            (inputnode, noise, same(("mask_file", *NOISE_MODEL, "noise_file"))),
-            (prepare, noise, prepared),
-            (noise, outputnode, same(NOISE.ports)),
+            (noise, outputnode, [("sigma_file", "sigma_file"), ("n_coils_file", "n_coils_file")]),
         ])  # fmt: skip
-    if not DENOISE.runs(options) or ALIGN.runs(options):
-        workflow.connect([(prepare, outputnode, same(SERIES_OUTPUTS))])
-    else:
-        denoise = make_node(NCCDenoise, options)
-        results.append((denoise, "out_files"))
+    if denoise:
         workflow.connect([
-            (inputnode, noise, same(["phase_file"])),
-            (inputnode, denoise, same(["mask_file", "phase_file"])),
-            (prepare, denoise, prepared),
-            (noise, denoise, TO_NOISE),
-            (mask, denoise, [("out_file", "roi_file")]),
-            (denoise, outputnode, same(SERIES_OUTPUTS + DENOISE.ports)),
+            (denoiser, outputnode, [("residual_file", "residual_file"),
+                                    ("rank_file", "rank_file")]),
         ])  # fmt: skip
-    collect_files(workflow, results, outputnode)
+    if has_lists:
+        lists = (prepared, finished, masks, sigmas, missing)
+        workflow.connect([(node, outputnode, [("out", node.name)]) for node in lists])
+    if correct:
+        workflow.connect([
+            (inputnode, motion, [("reverse_file", "reverse_file"), ("out_prefix", "out_prefix")]),
+            (prepared, motion, [("out", "in_file")]),
+            (mask, motion, [("brain_file", "mask_file")]),
+            (motion, outputnode, [("alignment_file", "alignment_file")]),
+        ])  # fmt: skip
     return workflow
+
+
+def _add_inputs(
+    workflow: Workflow, inputnode: Node, run: Mapping[str, Any], suffix: str, correct: bool
+) -> Node:
+    """Add the inputs of a later run. It shares the first's noise, unless it has its own."""
+    own = {port: run[port] for port in RUN_INPUTS if run.get(port) is not None}
+    node = Node(IdentityInterface(RUN_INPUTS, mandatory_inputs=False, **own), "inputnode" + suffix)
+    # Runs that are to be corrected need not lie alike, so the mask is only that of the first.
+    shared = ["sigma", "n_coils", "noise_file", *["mask_file"] * (not correct)]
+    workflow.connect([(inputnode, node, [(port, port) for port in shared if port not in own])])
+    return node
+
+
+def _item(items: list, index: int) -> str:
+    return items[index]

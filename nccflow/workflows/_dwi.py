@@ -1,33 +1,23 @@
-"""The whole pipeline: the front end of a run, the stage that takes the runs, and the fits."""
+"""The whole pipeline: check, then each run, then [correct | join | preproc], then the fits."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from nipype import Node, Workflow
+from nipype import IdentityInterface, Merge, Node, Workflow
 
-from nccflow.core import B0_THRESHOLD, InputError, PathLike
-from nccflow.interfaces import SeriesReport
-from nccflow.models.tensor import LIKELIHOOD_FITS
-from nccflow.steps import CORRECT, FITS, FRONT, SERIES_STEPS, Options, ports_of
-from nccflow.workflows._fits import init_dti_wf, init_hardi_wf
-from nccflow.workflows._fronts import connect_fronts
-from nccflow.workflows._nodes import (
-    IN,
-    NOISE_MODEL,
-    OUT,
-    SERIES,
-    SERIES_OUTPUTS,
-    TO_SERIES,
-    build,
-    collect_files,
-    feed,
-    make_node,
-    make_ports,
-    merge,
-    same,
+from nccflow.core import B0_THRESHOLD, InputError, PathLike, muted_warnings
+from nccflow.interfaces import (
+    ApplyAlignment,
+    CheckInputs,
+    JoinRuns,
+    ReceiveCorrected,
+    SeriesReport,
+    StepNode,
 )
-from nccflow.workflows._plan import refuse_without_correction
-from nccflow.workflows._runs import Stream, connect_correction, connect_runs, stream_of
+from nccflow.steps import CSD, SERIES_STEPS, SH, TENSOR, check_options, resolve_options
+from nccflow.workflows._denoise import RUN_INPUTS, init_runs_wf
+from nccflow.workflows._dti import init_dti_wf
+from nccflow.workflows._hardi import init_hardi_wf
 
 
 def init_dwi_wf(
@@ -67,6 +57,8 @@ def init_dwi_wf(
     name: str = "dwi_wf",
 ) -> Workflow:
     """Build `init_denoise_wf`, `init_dti_wf` and `init_hardi_wf` as one workflow.
+
+    Its first node refuses what the commands refuse, and warns of options that have no effect.
 
     Parameters
     ----------
@@ -115,78 +107,152 @@ def init_dwi_wf(
     coeff_files, odf_files, peaks_files, gfa_files, response_files, fod_files
         As in `init_hardi_wf`.
     report_file, out_files
-        The report, and a list of every result.
+        The report, and a list of every result and sidecar.
     """
-    options = dict(locals(), auto_mask=False)
-    _refuse_conflicts(options)
-    fits = []
-    if tensor:
-        fits.append(build(init_dti_wf, options))
-    if sh or csd:
-        fits.append(build(init_hardi_wf, options))
-    fitted = [*((name, port) for port, name in TO_SERIES), ("mask_file", "mask_file")]
-    checks, maps = ([port for step in part for port in step.ports] for part in (FRONT, FITS))
-    inputnode = make_ports("inputnode", ports_of(SERIES_STEPS))
-    outputs = (*SERIES_OUTPUTS, "mask_file", *checks, *CORRECT.ports, *maps)
-    outputnode = make_ports("outputnode", (*outputs, "report_file", "out_files"))
+    options = resolve_options(dict(
+        denoise=denoise, likelihood=likelihood, correct=correct, phase_encoding=phase_encoding,
+        readout_time=readout_time, unring=unring, join=join, preproc=preproc and True,
+        tensor=tensor, sh=sh, csd=csd, prior=prior, weight=weight, patch_size=patch_size,
+        fit_method=fit_method, tensor_format=tensor_format, max_b=max_b, shells=shells,
+        sh_order_max=sh_order_max, sh_basis=sh_basis, smooth=smooth, multi_tissue=multi_tissue,
+        response_files=response_files, fa_threshold=fa_threshold, b0_thres=b0_thres,
+        bvec_norm=bvec_norm,
+    ), SERIES_STEPS)  # fmt: skip
+    check_options(options)
+    later_runs = options.get("join", [])
+    common: dict[str, Any] = dict(b0_thres=b0_thres, compress=compress, num_threads=num_threads)
+
+    inputs = [*RUN_INPUTS, "reverse_file", "out_prefix"]
+    outputs = [port for step in SERIES_STEPS for port in step.ports]
+    outputs += ["out_file", "out_bval", "out_bvec", "mask_file", "report_file", "out_files"]
+    inputnode = Node(IdentityInterface(inputs, mandatory_inputs=False), "inputnode")
+    outputnode = Node(IdentityInterface(outputs, mandatory_inputs=False), "outputnode")
+    check = StepNode(CheckInputs(options=options), "check")
+    denoise_wf = init_runs_wf(
+        join=later_runs, estimate_noise=denoise or likelihood, denoise=denoise,
+        fit=tensor or sh or csd, correct=correct, phase_encoding=phase_encoding,
+        readout_time=readout_time, prior=prior, weight=weight, patch_size=patch_size,
+        bvec_norm=bvec_norm, allow_corrected=allow_corrected, inspect=inspect, leave_out=leave_out,
+        name="denoise_wf", **common,
+    )  # fmt: skip
+    collect = StepNode(Merge(4), "collect")
 
     workflow = Workflow(name)
-    fronts, names = connect_fronts(workflow, inputnode, options)
-    offered: Stream = {port: (fronts[0], OUT + port) for port in checks}
+    workflow.connect([
+        (inputnode, check, [(port, port) for port in inputs]),
+        (inputnode, denoise_wf, [(port, f"inputnode.{port}") for port in RUN_INPUTS]),
+        (check, denoise_wf, [("out_prefix", "inputnode.out_prefix"),
+                             ("warnings", "prepare.warnings"), ("notes", "prepare.notes")]),
+        (denoise_wf, outputnode, [("outputnode.sigma_file", "sigma_file"),
+                                  ("outputnode.n_coils_file", "n_coils_file"),
+                                  ("outputnode.residual_file", "residual_file"),
+                                  ("outputnode.rank_file", "rank_file")]),
+        (denoise_wf, collect, [("outputnode.out_files", "in1")]),
+    ])  # fmt: skip
+    if later_runs:
+        workflow.connect([(check, denoise_wf, [("run_prefixes", "inputnode.run_prefixes")])])
+
+    # `series` is the node that makes the series to be fitted, and `at` leads to its ports.
+    series, at = denoise_wf, "outputnode."
     if correct:
-        series, results, more = connect_correction(workflow, fronts, names["out_prefix"], options)
-        offered |= more
-    else:
-        runs = [stream_of(front) | {"out_prefix": names["out_prefix"]} for front in fronts]
-        series, results = connect_runs(workflow, runs, options)
-    workflow.connect(feed(series | offered, outputnode, [*fitted, *same(offered)]))
-    taken = [port for port in series if port not in NOISE_MODEL or (likelihood and not denoise)]
-    for fit in fits:
-        given = fit.get_node("outputnode").outputs.trait_names()
+        series, at = StepNode(ApplyAlignment(unring=unring, **common), "correct"), ""
         workflow.connect([
-            *feed(series, fit, same(taken, target=IN)),
-            (fit, outputnode, same([port for port in maps if port in given], OUT)),
+            (inputnode, denoise_wf, [("reverse_file", "inputnode.reverse_file")]),
+            (inputnode, series, [("mask_file", "roi_file")]),
+            (check, series, [("out_prefix", "out_prefix")]),
+            (denoise_wf, series, [("outputnode.run_files", "in_file"),
+                                  ("outputnode.sigma_files", "sigma"),
+                                  ("outputnode.missing_files", "missing_file"),
+                                  ("outputnode.alignment_file", "alignment_file")]),
+            (series, outputnode, [("field_file", "field_file"),
+                                  ("confounds_file", "confounds_file")]),
         ])  # fmt: skip
-    page = None
+    elif later_runs:
+        series, at = StepNode(JoinRuns(**common), "join"), ""
+        workflow.connect([
+            (check, series, [("out_prefix", "out_prefix")]),
+            (denoise_wf, series, [("outputnode.run_files", "in_file"),
+                                  ("outputnode.mask_files", "mask_file")]),
+        ])  # fmt: skip
+    if preproc is not None:
+        receive = StepNode(ReceiveCorrected(**common), "receive")
+        workflow.connect([
+            *_preproc_table(series, at, preproc, receive),
+            (check, receive, [("out_prefix", "out_prefix")]),
+        ])  # fmt: skip
+        series, at = receive, ""
+    if series is not denoise_wf:
+        workflow.connect([(series, collect, [("out_files", "in2")])])
+
+    fits = []
+    if tensor:
+        dti_wf = init_dti_wf(
+            fit_method=fit_method, tensor_format=tensor_format, shells=shells, max_b=max_b,
+            auto_mask=False, inspect=inspect, **common,
+        )  # fmt: skip
+        fits.append((dti_wf, TENSOR.ports, "in3"))
+    if sh or csd:
+        with muted_warnings():  # `check_options` has given them, and knows of the other fits.
+            hardi_wf = init_hardi_wf(
+                sh=sh, csd=csd, multi_tissue=multi_tissue, response_files=response_files,
+                fa_threshold=fa_threshold, sh_order_max=sh_order_max, sh_basis=sh_basis,
+                smooth=smooth, shells=shells, auto_mask=False, inspect=inspect, **common,
+            )  # fmt: skip
+        fits.append((hardi_wf, SH.ports + CSD.ports, "in4"))
+    for fit_wf, maps, slot in fits:
+        workflow.connect([
+            (check, fit_wf, [("out_prefix", "inputnode.out_prefix")]),
+            (series, fit_wf, [(at + "out_file", "inputnode.in_file"),
+                              (at + "out_bval", "inputnode.in_bval"),
+                              (at + "out_bvec", "inputnode.in_bvec"),
+                              (at + "mask_file", "inputnode.mask_file")]),
+            (fit_wf, outputnode, [(f"outputnode.{port}", port) for port in maps]),
+            (fit_wf, collect, [("outputnode.out_files", slot)]),
+        ])  # fmt: skip
+        if likelihood and not (denoise or correct):  # Then the fits remove the noise floor.
+            workflow.connect([
+                (denoise_wf, fit_wf, [("outputnode.sigma_file", "inputnode.sigma"),
+                                      ("outputnode.n_coils_file", "inputnode.n_coils")]),
+            ])  # fmt: skip
+
+    workflow.connect([
+        (series, outputnode, [(at + "out_file", "out_file"), (at + "out_bval", "out_bval"),
+                              (at + "out_bvec", "out_bvec"), (at + "mask_file", "mask_file")]),
+    ])  # fmt: skip
     if report:
-        page = make_node(SeriesReport, options)
+        page = StepNode(SeriesReport(b0_thres=b0_thres), "report")
+        prepared = "outputnode.prepared_files" if later_runs else "prepare.out_file"
         workflow.connect([
-            (inputnode, page, [(port, port.replace("in_", "source_")) for port in SERIES]),
-            (fronts[0], page, [(f"prepare.{port}", name) for port, name in TO_SERIES]),
-            *feed(names, page, same(names)),
+            (check, page, [("out_prefix", "out_prefix"), ("run_prefixes", "run_prefixes"),
+                           ("mrtrix_table", "mrtrix_table")]),
+            (denoise_wf, page, [(prepared, "in_file")]),
+            (collect, page, [("out", "result_files")]),
+            (page, outputnode, [("report_file", "report_file"), ("out_files", "out_files")]),
         ])  # fmt: skip
-        if join:
-            later = merge(workflow, [(x, "prepare.out_file") for x in fronts[1:]], "later_runs")
-            workflow.connect(*later, page, "more_files")
-    before, after = ([(x, OUT + "out_files") for x in part] for part in (fronts, fits))
-    collect_files(workflow, [*before, *results, *after], outputnode, page)
+    else:
+        workflow.connect([(collect, outputnode, [("out", "out_files")])])
     return workflow
 
 
-def _refuse_conflicts(options: Options) -> None:
-    correct, denoise, method = options["correct"], options["denoise"], options["fit_method"]
-    if options["preproc"] is not None and correct:
+def _preproc_table(series: Workflow | Node, at: str, step: Workflow | Node, receive: Node) -> list:
+    """Return the connections around the lab's `step`, for whichever ports it has."""
+    nested = isinstance(step, Workflow)
+    into, out_of = ("inputnode.", "outputnode.") if nested else ("", "")
+    first, last = (step.get_node(name) if nested else step for name in ("inputnode", "outputnode"))
+    takes = first.inputs.copyable_trait_names() if first else []
+    gives = last.outputs.copyable_trait_names() if last else []
+    if "in_file" not in takes or not {"out_file", "out_bvec"} <= set(gives):
         raise InputError(
-            "A preproc step takes the place of nccflow's correction; leave out one of them, or "
-            "nest init_correct_wf in your step."
+            f"The preproc step {step.name} must take in_file and return out_file and out_bvec; "
+            "wrap it in a workflow whose inputnode and outputnode have these fields."
         )
-    if options["preproc"] is not None and not denoise:
-        raise InputError(
-            "The likelihood does not hold after resampling, so a preproc step needs denoise=True."
-        )
-    if options["join"] and options["likelihood"] and not (denoise or correct):
-        raise InputError(
-            "Each run has its own noise, and a likelihood fit takes only one model; "
-            "denoise the runs that you join (leave out --no-denoise)."
-        )
-    if options["tensor"] and method in LIKELIHOOD_FITS and correct:
-        raise InputError(
-            f"The likelihood of the {method} fit does not hold after resampling; "
-            "choose another fit method, or leave out the correction."
-        )
-    if options["tensor"] and method in LIKELIHOOD_FITS and (denoise or not options["likelihood"]):
-        raise InputError(
-            f"The {method} fit is for raw data, and after denoising it would remove the noise "
-            "floor twice; give the raw series with denoise=False (--no-denoise)."
-        )
-    refuse_without_correction(options)
+    ports = [
+        ("out_file", "in_file"), ("out_bval", "in_bval"), ("out_bvec", "in_bvec"),
+        ("mask_file", "mask_file"),
+    ]  # fmt: skip
+    unchanged = [] if "out_bval" in gives else [(at + "out_bval", "in_bval")]
+    return [
+        (series, step, [(at + output, into + port) for output, port in ports if port in takes]),
+        (step, receive, [(out_of + output, port) for output, port in ports if output in gives]),
+        (series, receive, [(at + "out_file", "before_file"), *unchanged]),
+    ]

@@ -3,29 +3,20 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from nipype import Node, Workflow
+from nipype import IdentityInterface, Merge, Node, Workflow
 
-from nccflow.core import B0_THRESHOLD, InputError, check_choice
-from nccflow.interfaces import BY_METHOD, ReconReport
-from nccflow.models.tensor import LIKELIHOOD_FITS
+from nccflow.core import B0_THRESHOLD, check_choice
+from nccflow.interfaces import BY_METHOD, CheckKSpaceInputs, ReconReport, StepNode
 from nccflow.recon import SENSE, resolve_options
-from nccflow.steps import CORRECT, RECON, SENSE_ONLY, TENSOR, Options, options_of, ports_of
+from nccflow.steps import CORRECT, TENSOR, check_kspace_options
+from nccflow.workflows._dti import init_dti_wf
 from nccflow.workflows._dwi import init_dwi_wf
-from nccflow.workflows._fits import init_dti_wf
-from nccflow.workflows._nodes import (
-    IN,
-    OUT,
-    SERIES_OUTPUTS,
-    TO_SERIES,
-    build,
-    collect_files,
-    make_node,
-    make_ports,
-    same,
-)
 
-_INPUTS = ports_of([RECON])
-_IMAGES = (*SERIES_OUTPUTS, "phase_file")
+# The inputs, beside in_file, that say how k-space is read and how its results are named.
+_READING = (
+    *("in_bval", "in_bvec", "in_grad", "sampling_file", "trajectory_file", "trajectory_units"),
+    *("coil_maps_file", "noise_file", "axes", "shape", "voxel_size", "out_prefix"),
+)
 
 
 def init_recon_wf(
@@ -72,24 +63,39 @@ def init_recon_wf(
     out_prefix, report_file, out_files
         The stem of the names, the report, and a list of every result.
     """
-    asked = dict(locals())
     check_choice("method", method, BY_METHOD)
-    chosen = {"weight": weight, **(options or {})}
-    resolve_options(method, chosen, 2)
-    outputs = (*_IMAGES, "out_prefix")
-    inputnode = make_ports("inputnode", _INPUTS)
-    outputnode = make_ports("outputnode", (*outputs, "sigma_file", "report_file", "out_files"))
-    recon = make_node(BY_METHOD[method], asked, **chosen)
+    of_method = {"weight": weight, **(options or {})}
+    resolve_options(method, of_method, 2)
+
+    inputs = ["in_file", "sigma", *_READING]
+    inputnode = Node(IdentityInterface(inputs, mandatory_inputs=False), "inputnode")
+    outputnode = Node(IdentityInterface([
+        "out_file", "out_bval", "out_bvec", "phase_file", "sigma_file", "out_prefix",
+        "report_file", "out_files",
+    ], mandatory_inputs=False), "outputnode")  # fmt: skip
+    recon = StepNode(BY_METHOD[method](
+        b0_thres=b0_thres, bvec_norm=bvec_norm, compress=compress, num_threads=num_threads,
+        **of_method,
+    ), "recon")  # fmt: skip
 
     workflow = Workflow(name)
     workflow.connect([
-        (inputnode, recon, same(_INPUTS)),
-        (recon, outputnode, same(outputs)),
+        (inputnode, recon, [(port, port) for port in inputs]),
+        (recon, outputnode, [("out_file", "out_file"), ("out_bval", "out_bval"),
+                             ("out_bvec", "out_bvec"), ("phase_file", "phase_file"),
+                             ("out_prefix", "out_prefix")]),
     ])  # fmt: skip
     if method == SENSE:
-        workflow.connect(recon, "sigma_file", outputnode, "sigma_file")
-    page = _add_report(workflow, inputnode, asked) if report else None
-    collect_files(workflow, [(recon, "out_files")], outputnode, page)
+        workflow.connect([(recon, outputnode, [("sigma_file", "sigma_file")])])
+    if report:
+        page = StepNode(ReconReport(b0_thres=b0_thres, bvec_norm=bvec_norm), "report")
+        workflow.connect([
+            (inputnode, page, [(port, port) for port in ("in_file", *_READING)]),
+            (recon, page, [("out_files", "result_files")]),
+            (page, outputnode, [("report_file", "report_file"), ("out_files", "out_files")]),
+        ])  # fmt: skip
+    else:
+        workflow.connect([(recon, outputnode, [("out_files", "out_files")])])
     return workflow
 
 
@@ -147,70 +153,73 @@ def init_kspace_dwi_wf(
     report_file, out_files
         The report, and a list of every result.
     """
-    asked = dict(locals())
-    if fit_method in LIKELIHOOD_FITS:
-        raise InputError(
-            f"The {fit_method} fit is for raw magnitudes, and this route removes their noise; "
-            "choose a least-squares fit."
-        )
-    denoises = method == SENSE
-    if not denoises:
-        refuse_without_sense(asked)
-    maps = (*TENSOR.ports, "mask_file")
-    inputnode = make_ports("inputnode", (*_INPUTS, "mask_file", "reverse_file"))
-    outputnode = make_ports(
-        "outputnode", (*_IMAGES, "sigma_file", *CORRECT.ports, *maps, "report_file", "out_files")
+    is_denoised = method == SENSE
+    between: dict[str, Any] = dict(
+        correct=correct, phase_encoding=phase_encoding, readout_time=readout_time, unring=unring,
+        inspect=inspect, leave_out=leave_out,
+    )  # fmt: skip
+    check_kspace_options({**between, "fit_method": fit_method}, is_denoised=is_denoised)
+    tensor: dict[str, Any] = dict(
+        fit_method=fit_method, tensor_format=tensor_format, shells=shells, max_b=max_b
     )
-    recon_wf = build(init_recon_wf, asked, report=False)
+    common: dict[str, Any] = dict(b0_thres=b0_thres, compress=compress, num_threads=num_threads)
+
+    inputs = ["in_file", "sigma", *_READING, "mask_file", "reverse_file"]
+    inputnode = Node(IdentityInterface(inputs, mandatory_inputs=False), "inputnode")
+    outputnode = Node(IdentityInterface([
+        "out_file", "out_bval", "out_bvec", "phase_file", "sigma_file", "mask_file",
+        *CORRECT.ports, *TENSOR.ports, "report_file", "out_files",
+    ], mandatory_inputs=False), "outputnode")  # fmt: skip
+    check = StepNode(CheckKSpaceInputs(correct=correct, is_denoised=is_denoised), "check")
+    recon_wf = init_recon_wf(
+        method=method, weight=weight, options=options, bvec_norm=bvec_norm, report=False, **common
+    )
     recon_wf.get_node("recon").inputs.require_gradients = True
-    fit_wf = _init_denoised_fit_wf(asked) if denoises else build(init_dti_wf, asked)
+    if is_denoised:
+        fit_wf = init_dwi_wf(sh=False, report=False, **between, **tensor, **common)
+        fit_wf.inputs.inputnode.n_coils = 1.0  # SENSE combines the coils into one.
+    else:
+        fit_wf = init_dti_wf(**tensor, **common)
+    collect = StepNode(Merge(3), "collect")
 
     workflow = Workflow(name)
     workflow.connect([
-        (inputnode, recon_wf, same(_INPUTS, target=IN)),
-        (inputnode, fit_wf, same(["mask_file"], target=IN)),
-        (recon_wf, fit_wf, [(OUT + a, IN + b) for a, b in TO_SERIES]),
-        (recon_wf, fit_wf, same(["out_prefix"], OUT, IN)),
-        (recon_wf, outputnode, same(["phase_file", "sigma_file"], OUT)),
-        (fit_wf if denoises else recon_wf, outputnode, same(SERIES_OUTPUTS, OUT)),
-        (fit_wf, outputnode, same(maps, OUT)),
+        (inputnode, check, [("in_file", "in_file"), ("reverse_file", "reverse_file")]),
+        (check, recon_wf, [("out_file", "inputnode.in_file")]),
+        (inputnode, recon_wf, [(port, f"inputnode.{port}") for port in ("sigma", *_READING)]),
+        (inputnode, fit_wf, [("mask_file", "inputnode.mask_file")]),
+        (recon_wf, fit_wf, [("outputnode.out_file", "inputnode.in_file"),
+                            ("outputnode.out_bval", "inputnode.in_bval"),
+                            ("outputnode.out_bvec", "inputnode.in_bvec"),
+                            ("outputnode.out_prefix", "inputnode.out_prefix")]),
+        (recon_wf, outputnode, [("outputnode.phase_file", "phase_file"),
+                                ("outputnode.sigma_file", "sigma_file")]),
+        (fit_wf if is_denoised else recon_wf, outputnode, [("outputnode.out_file", "out_file"),
+                                                           ("outputnode.out_bval", "out_bval"),
+                                                           ("outputnode.out_bvec", "out_bvec")]),
+        (fit_wf, outputnode, [(f"outputnode.{x}", x) for x in (*TENSOR.ports, "mask_file")]),
+        (recon_wf, collect, [("outputnode.out_files", "in1")]),
+        (fit_wf, collect, [("outputnode.out_files", "in3")]),
     ])  # fmt: skip
-    results = [(recon_wf, "out_files"), (fit_wf, "out_files")]
-    page = _add_report(workflow, inputnode, asked) if report else None
-    if denoises:
-        noise = [(OUT + "sigma_file", IN + "sigma"), (OUT + "phase_file", IN + "phase_file")]
+    if is_denoised:
         workflow.connect([
-            (recon_wf, fit_wf, noise),
-            (inputnode, fit_wf, same(["reverse_file"], target=IN)),
-            (fit_wf, outputnode, same(CORRECT.ports, OUT)),
+            (inputnode, fit_wf, [("reverse_file", "inputnode.reverse_file")]),
+            (recon_wf, fit_wf, [("outputnode.sigma_file", "inputnode.sigma"),
+                                ("outputnode.phase_file", "inputnode.phase_file")]),
+            (fit_wf, outputnode, [("outputnode.field_file", "field_file"),
+                                  ("outputnode.confounds_file", "confounds_file")]),
         ])  # fmt: skip
-        if page is not None:
-            workflow.connect(fit_wf, "denoise_wf.prepare.out_file", page, "series_file")
     else:
-        results.insert(1, (fit_wf, "mask_file"))
-    collect_files(workflow, [(source, OUT + port) for source, port in results], outputnode, page)
+        workflow.connect([(fit_wf, collect, [("mask.out_files", "in2")])])
+    if report:
+        page = StepNode(ReconReport(b0_thres=b0_thres, bvec_norm=bvec_norm), "report")
+        workflow.connect([
+            (inputnode, page, [(port, port) for port in ("in_file", *_READING)]),
+            (collect, page, [("out", "result_files")]),
+            (page, outputnode, [("report_file", "report_file"), ("out_files", "out_files")]),
+        ])  # fmt: skip
+        if is_denoised:
+            workflow.connect([(fit_wf, page, [("denoise_wf.prepare.out_file", "series_file")])])
+    else:
+        workflow.connect([(collect, outputnode, [("out", "out_files")])])
     return workflow
-
-
-def refuse_without_sense(asked: Options) -> None:
-    """Refuse the options that act on the images between SENSE and the tensor fit."""
-    for name, option in options_of(SENSE_ONLY).items():
-        if asked.get(name) not in (None, option.default):
-            raise InputError(
-                f"{name} ({option.spelling}) acts between SENSE and "
-                "the tensor fit; add --method sense --tensor, or give the reconstructed images to "
-                "nccflow run."
-            )
-
-
-def _init_denoised_fit_wf(options: Options) -> Workflow:
-    """Build the pipeline for images of one combined coil, as far as the tensors."""
-    workflow = build(init_dwi_wf, options, sh=False, report=False)
-    workflow.inputs.inputnode.n_coils = 1.0
-    return workflow
-
-
-def _add_report(workflow: Workflow, inputnode: Node, options: Options) -> Node:
-    page = make_node(ReconReport, options, bvec_norm=options["bvec_norm"])
-    workflow.connect([(inputnode, page, same(_INPUTS))])
-    return page

@@ -10,7 +10,8 @@ import numpy as np
 import nccflow
 from nccflow.masking._brain import brain_mask
 from nccflow.noise import as_series, estimate_scales, rounding_step
-from nccflow.workflows import init_series_wf, run_workflow
+from nccflow.runner import init_series_wf
+from nccflow.workflows import run_workflow
 from tests.benchmarks.harness import real_data, table, target
 from tests.support.corruptions import SPOILERS, names_cause
 from tests.support.scans import SCANS, SPOILT_SCANS, load_scan

@@ -8,7 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from nccflow.workflows import init_recon_wf, init_series_wf
+from nccflow.runner import init_series_wf
+from nccflow.workflows import init_recon_wf
 from tests.benchmarks.harness import THREADS, Skip, real_data, run, table, target, timed
 from tests.support.dataset import add_series
 from tests.support.kspace_files import blobs, fourier, noise

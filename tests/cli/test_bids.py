@@ -11,8 +11,7 @@ import numpy as np
 import pytest
 
 import nccflow
-from nccflow.interfaces import FitTensor, NCCDenoise
-from nccflow.interfaces._prepare import PrepareSeries
+from nccflow.interfaces import FitTensor, NCCDenoise, PrepareSeries
 from tests.support.cluster import requests, require_slurm
 from tests.support.commands import KILL_AT, drop_an_entry, python
 from tests.support.dataset import LINEAR, add_series, bids, results, table

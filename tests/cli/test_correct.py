@@ -14,7 +14,7 @@ from nccflow import TensorModel
 from nccflow.core import beside
 from nccflow.core.shells import subtable
 from nccflow.io import Results, open_series
-from nccflow.workflows import init_series_wf
+from nccflow.runner import init_series_wf
 from tests.support.cluster import requests, require_slurm
 from tests.support.commands import refuse, succeed, tensor_map
 from tests.support.dataset import LINEAR, bids, results, table

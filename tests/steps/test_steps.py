@@ -10,12 +10,12 @@ from nccflow.steps import (
     CORRECT,
     CSD,
     FITTING,
-    FRONT,
     KSPACE_STEPS,
     METHOD_OPTIONS,
     READ,
     RECON,
     RECON_METHODS,
+    RUN_STEPS,
     SERIES_STEPS,
     SH,
     TENSOR,
@@ -26,7 +26,7 @@ from nccflow.steps import (
 _OF_A_FIT = [READ["b0_thres"], FITTING["shells"]]
 _OF_KSPACE = [option for option in RECON.options if option not in METHOD_OPTIONS]
 BUILDERS = {
-    "init_denoise_wf": options_of(FRONT).values(),
+    "init_denoise_wf": options_of(RUN_STEPS).values(),
     "init_correct_wf": [READ["b0_thres"], *ALIGN.without("correct"), *CORRECT.options],
     "init_dti_wf": [*_OF_A_FIT, *TENSOR.options],
     "init_hardi_wf": [*_OF_A_FIT, *SH.options, *CSD.options],
@@ -56,7 +56,7 @@ def test_no_argument_of_the_pipeline_is_unknown_to_the_guard():
 
 
 def test_each_task_names_an_interface():
-    classes = [*vars(interfaces).values(), *interfaces.BY_METHOD.values()]
+    classes = [*vars(interfaces).values(), *vars(interfaces.base).values()]
     tasks = {task.interface for step in SERIES_STEPS + KSPACE_STEPS for task in step.tasks}
     assert tasks <= {cls.__name__ for cls in classes if inspect.isclass(cls)}
     by_method = {method: cls.__name__ for method, cls in interfaces.BY_METHOD.items()}

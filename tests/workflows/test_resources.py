@@ -3,11 +3,10 @@ import numpy as np
 import pytest
 from nipype import MapNode, Node, Workflow
 
-from nccflow.interfaces import BrainMask, FitSH
+from nccflow.interfaces import BASE_GB, BrainMask, FitSH, MemoryEstimator, pipeline_gb
 from nccflow.io import read_kspace
 from nccflow.io.kspace._size import peek_kspace
 from nccflow.workflows import init_dwi_wf, init_kspace_dwi_wf, run_workflow
-from nccflow.workflows._resources import BASE_GB, MemoryEstimator, pipeline_gb
 from tests.support.kspace_files import lines_of, noise, write_cfl, write_ismrmrd
 from tests.support.study import write_study
 
@@ -15,7 +14,7 @@ from tests.support.study import write_study
 def test_every_node_that_is_submitted_declares_its_memory():
     for workflow in (init_dwi_wf(csd=True), init_kspace_dwi_wf()):
         for node in map(workflow.get_node, workflow.list_node_names()):
-            if node.name not in ("inputnode", "outputnode", "collect"):
+            if node.name not in ("inputnode", "outputnode") and not node.run_without_submitting:
                 assert node.ram_estimator is not None and hasattr(node.inputs, "num_threads")
 
 

@@ -1,20 +1,18 @@
 """The stage between the runs and the fits: what travels through the lab's step, and joined runs."""
 
 import json
+from contextlib import nullcontext
 
 import nibabel as nib
 import numpy as np
 import pytest
-from nipype import Function, Node, Workflow
+from nipype import Function, Node
 
 from nccflow import DataWarning, InputError, TensorModel
 from nccflow.io import Results, open_series
 from nccflow.report import measure_quality
 from nccflow.simulate import add_noise
-from nccflow.steps import SERIES_STEPS, defaults_of
-from nccflow.workflows import init_denoise_wf, init_dti_wf, init_dwi_wf, run_workflow
-from nccflow.workflows._nodes import IN, feed, same
-from nccflow.workflows._runs import connect_runs, stream_of
+from nccflow.workflows import init_dwi_wf, run_workflow
 from tests.support.study import AFFINE, SIGMA, load, save, sidecar, write_study
 from tests.support.workflows import run
 
@@ -87,14 +85,8 @@ def test_a_rescaled_series_loses_its_standard_errors_with_a_warning(study, tmp_p
 
 
 def fit_together(folder, runs, preproc=None):
-    """Put the three parts together: a front end for each run, the stage, and a fit."""
-    workflow, fit = Workflow("runs", base_dir=str(folder)), init_dti_wf(tensor_format="mrtrix")
-    fronts = [init_denoise_wf(name=f"run{n}") for n in range(len(runs))]
-    for front, path in zip(fronts, runs, strict=True):
-        front.inputs.inputnode.in_file = path
-    options = {**defaults_of(SERIES_STEPS), "preproc": preproc}
-    series, _ = connect_runs(workflow, list(map(stream_of, fronts)), options)
-    workflow.connect(feed(series, fit, same(series, target=IN)))
+    workflow = init_dwi_wf(join=runs[1:], preproc=preproc, tensor_format="mrtrix", sh=False)
+    workflow.base_dir, workflow.inputs.inputnode.in_file = str(folder), runs[0]
     return {node.name: node.result.outputs for node in run_workflow(workflow)}
 
 
@@ -104,12 +96,13 @@ def test_runs_keep_their_own_noise_and_directions_when_joined(study, tmp_path, c
     # Stored with x reversed. FSL's directions are then the same numbers.
     image = nib.Nifti1Image(add_noise(phantom.signal, 2 * SIGMA), AFFINE).slicer[::-1]
     image.to_filename(other.dwi)
-    other.bval.with_suffix(".json").write_text('{"EchoTime": 0.07, "PhaseEncodingDirection": "j"}')
-    outputs = fit_together(tmp_path, [study.dwi, other.dwi], change and lab_step(change))
+    other.bval.with_suffix(".json").write_text('{"EchoTime": 0.07, "RepetitionTime": 4}')
+    with pytest.warns(DataWarning, match="joined as they lie") if not change else nullcontext():
+        outputs = fit_together(tmp_path, [study.dwi, other.dwi], change and lab_step(change))
 
     carried = sidecar(outputs["receive" if change else "join"].out_file)
     assert carried["EchoTime"] == 0.07 and "PhaseEncodingDirection" not in carried
-    assert [x["PhaseEncodingDirection"] for x in carried["Runs"]] == ["j-", "j"]
+    assert [x.get("PhaseEncodingDirection") for x in carried["Runs"]] == ["j-", None]
     assert [x["MedianSigma"] for x in carried["Runs"]] == pytest.approx([SIGMA, 2 * SIGMA], rel=0.1)
     assert carried["MedianSigma"] == pytest.approx(SIGMA * np.sqrt(2.5), rel=0.1)
     tensor = outputs["tensor"]
@@ -120,6 +113,7 @@ def test_runs_keep_their_own_noise_and_directions_when_joined(study, tmp_path, c
     assert np.percentile(cosines, 25) > 0.98
 
 
+@pytest.mark.filterwarnings("ignore:.*joined as they lie")
 def test_runs_on_different_grids_are_not_joined(study, tmp_path):
     other = write_study(tmp_path, "run-2_dwi")
     save(other.dwi, load(other.dwi), np.diag([-2.0, 2, 2, 1]))

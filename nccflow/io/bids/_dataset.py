@@ -15,7 +15,7 @@ from urllib.parse import quote
 
 from nccflow._version import __version__
 from nccflow.core import InputError, beside, stem_of
-from nccflow.io._files import explain_write_errors, write_text
+from nccflow.io._files import explain_write_errors, link_or_copy, write_text
 from nccflow.io._text import read_text
 
 # For each entity, the labels to keep; None stands for its absence and "*" for any label.
@@ -210,15 +210,14 @@ def read_filters(path: Path) -> dict[str, list[str | None]]:
 def link_with_sidecar(
     image: Path, sidecars: list[Path], folder: Path, tables: Sequence[Path] = ()
 ) -> Path:
-    """Return `image`, or a link to it in `folder` if it inherits other sidecars or `tables`."""
+    """Return `image`, or a link or copy in `folder` if it inherits other sidecars or `tables`."""
     if all(path == beside(image, path.suffix) for path in (*sidecars, *tables)):
         return image
     link = folder / image.name
     with explain_write_errors(link):
         folder.mkdir(parents=True, exist_ok=True)
         for name, target in {link: image, **{beside(link, x.suffix): x for x in tables}}.items():
-            name.unlink(missing_ok=True)
-            name.symlink_to(target)
+            link_or_copy(name, target)
     write_text(beside(link, ".json"), json.dumps(_merged(sidecars)))
     return link
 

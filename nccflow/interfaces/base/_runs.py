@@ -1,0 +1,51 @@
+"""What the interfaces that read several runs share."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nccflow.core import FIELD, InputError, in_corrected
+from nccflow.interfaces.base._interface import Interface
+from nccflow.io import Acquired, Series, describe_field, load_mask, open_acquired, open_series
+from nccflow.masking import brain_mask
+
+
+class RunsInterface(Interface):
+    """An interface with the inputs of `RunsInputSpec`."""
+
+    _renumbered = False
+
+    def _word(self, warning: str) -> str:
+        return in_corrected(warning) if self._renumbered else warning
+
+    def _open_runs(self) -> list[Series]:
+        paths, tables = self.inputs.in_file, {}
+        for kind in ("bval", "bvec", "grad"):
+            tables[kind] = self._input(f"in_{kind}") or [None] * len(paths)
+            if len(tables[kind]) != len(paths):
+                raise InputError(f"in_{kind} needs one file for each of the {len(paths)} runs.")
+        options = {"b0_threshold": self.inputs.b0_thres, "bvec_norm": self.inputs.bvec_norm}
+        runs = [
+            open_series(path, **{kind: files[n] for kind, files in tables.items()}, **options)
+            for n, path in enumerate(paths)
+        ]
+        self._metadata["B0Threshold"] = self.inputs.b0_thres
+        self._renumbered = any(run.inspection.get("LeftOut") for run in runs)
+        return runs
+
+    def _open_acquired(self) -> Acquired:
+        return open_acquired(
+            self._open_runs(),
+            reverse_files=self._input("reverse_file"),
+            phase_encoding=self._input("phase_encoding"),
+            readout_time=self._input("readout_time"),
+            b0_thres=self.inputs.b0_thres,
+        )
+
+    def _find_brain(self, series: Series) -> NDArray[np.bool_]:
+        if path := self._input("mask_file"):
+            return load_mask(path, series.grid)
+        return brain_mask(series.data, series.gtab, voxel_size=series.grid.voxel_size)
+
+    def _save_field(self, field: NDArray, given: Acquired, port: str) -> None:
+        about, mark = describe_field(given.encodings[0])
+        self._save(FIELD, field, given.runs[0].grid, about, port=port, description=mark)

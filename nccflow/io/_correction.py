@@ -1,0 +1,155 @@
+"""What is stored of a correction: the alignment, the field, the confounds and the sidecars."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nccflow.core import INSPECTION, InputError, briefly, warn
+from nccflow.correction import USUAL_READOUT, Alignment, Corrected, Run
+from nccflow.io._encoding import Encoding
+from nccflow.io._images import open_image
+from nccflow.io._series import Series
+from nccflow.io._sidecars import read_sidecar
+from nccflow.io._tsv import write_tsv
+
+# These name other files of the raw dataset.
+_RAW_ONLY = ("B0FieldIdentifier", "B0FieldSource", "MultipartID")
+_SHIFT = "Shift of the brain's centre to the {}, from the first b=0 image"
+_TURN = "Right-handed rotation about the scanner's axis that points to the {}"
+_SIDES = {"x": "right", "y": "front", "z": "top"}
+_COLUMNS = {
+    **{f"trans_{axis}": (_SHIFT.format(side), "mm") for axis, side in _SIDES.items()},
+    **{f"rot_{axis}": (_TURN.format(side), "rad") for axis, side in _SIDES.items()},
+    "framewise_displacement": ("Motion since the previous volume (Power et al. 2012)", "mm"),
+    "eddy_displacement": ("Typical displacement by eddy currents in the brain", "mm"),
+    "replaced_slices": ("Number of slices that were replaced by their prediction", "1"),
+    "gain": ("What the volume was divided by", "1"),
+    "input_volume": ("Place in the input, counted from 0 through all runs", "1"),
+}
+
+
+def load_alignment(path: str) -> Alignment:
+    with np.load(path) as arrays:
+        return Alignment.from_arrays(arrays)
+
+
+def stored_encoding(path: str, number: int, series: Series) -> Encoding:
+    """Return the phase encoding with which run `number` of the alignment `path` was estimated."""
+    return Encoding(series.image.path, series.grid.affine, *read_sidecar(path)["Encodings"][number])
+
+
+def describe_field(first: Encoding) -> tuple[dict[str, Any], str]:
+    """Return a field's sidecar, and a description for its header, which outlives the sidecar."""
+    time = first.readout_time or USUAL_READOUT
+    sidecar = {
+        "Description": "Susceptibility field, where the corrected series lies",
+        "Units": "Hz",
+        "PhaseEncodingDirection": first.direction,
+        "TotalReadoutTime": time,
+    }
+    return sidecar, f"nccflow field {first.direction} {time!r}"
+
+
+def encodings_for_field(path: str, encodings: Sequence[Encoding]) -> list[Encoding]:
+    """Complete the encodings of runs with those for which the field `path` was estimated.
+
+    Only a field of our own can give the sign: that of another tool's is not tied to the series.
+    """
+    image, sidecar = open_image(path), read_sidecar(path)
+    if (units := sidecar.get("Units", "Hz")) != "Hz":
+        raise InputError(f"{path} is in {units}; convert the field to Hz.")
+    own = sidecar.get("PhaseEncodingDirection") if "SidecarVersion" in sidecar else None
+    mark = re.fullmatch(r"nccflow field ([ijk]-?) ([0-9.e-]+)", image.description)
+    direction, time = (mark[1], float(mark[2])) if mark else (own, None)
+    found = list(encodings)
+    if not all(x.readout_time for x in found):
+        if (time := sidecar.get("TotalReadoutTime", time)) is None:
+            raise InputError("A field in Hz needs the readout time; give readout_time.")
+        found = [replace(x, readout_time=time) for x in found]
+    if direction and len(found) == 1 and not found[0].sign:
+        used = found[0].towards(Encoding(image.path, image.grid.affine).named(direction).vector)
+        return [used] if found[0].axis in (None, used.axis) else found
+    return found
+
+
+def joined_sidecar(runs: Sequence[Series]) -> dict[str, Any]:
+    """Return the entries that runs share, their pooled sigma, and under "Runs" the rest."""
+    entries = [
+        {key: x for key, x in (run.acquisition | run.former_noise).items() if key not in _RAW_ONLY}
+        for run in runs
+    ]
+    shared = {k: x for k, x in entries[0].items() if all(e.get(k) == x for e in entries)}
+    shared["NoiseFloor"] = "removed" if all(x.floor == "removed" for x in runs) else "altered"
+    if len(runs) == 1:
+        return shared
+    counts = [run.image.n_volumes for run in runs]
+    shared.pop(INSPECTION, None)
+    own = [
+        {key: x for key, x in entry.items() if key not in shared} | {"Volumes": count}
+        for entry, count in zip(entries, counts, strict=True)
+    ]
+    if all("MedianSigma" in x for x in entries):
+        variances = [x["MedianSigma"] ** 2 for x in entries]
+        shared["MedianSigma"] = np.sqrt(np.average(variances, weights=counts))
+    return {**shared, "Runs": own}
+
+
+def describe_confounds(names: Sequence[str]) -> dict[str, Any]:
+    """Return the sidecar of a confounds table with these columns."""
+    columns = {x: dict(zip(("Description", "Units"), _COLUMNS[x], strict=True)) for x in names}
+    return {"Description": "One row for each volume of the corrected series", **columns}
+
+
+def write_confounds(path: Path, confounds: dict[str, NDArray]) -> None:
+    rows = np.column_stack(list(confounds.values())) + 0.0  # Without negative zeros.
+    write_tsv(path, list(confounds), ([None if np.isnan(x) else x for x in row] for row in rows))
+
+
+def input_numbers(runs: list[Series]) -> NDArray[np.intp]:
+    counts = [run.inspection.get("Volumes", run.image.n_volumes) for run in runs]
+    starts = np.cumsum([0, *counts])
+    return np.concatenate([start + run.numbers for start, run in zip(starts, runs, strict=False)])
+
+
+def warn_of_unreplaced_slices(runs: list[Series], result: Corrected) -> None:
+    """Name the lost slices that the inspection kept quiet about, but that were not replaced."""
+    start, places = 0, []
+    for run in runs:
+        rows = {number: start + row for row, number in enumerate(run.numbers.tolist())}
+        for finding in run.inspection.get("Findings", []):
+            pairs = zip(finding["Volumes"], finding["Slices"], strict=False)
+            places += [(rows[volume], index) for volume, index in pairs if volume in rows]
+        start += len(rows)
+    if left := [f"slice {k} of volume {v}" for v, k in places if not result.outliers[v, k]]:
+        warn(
+            f"The correction did not replace {briefly(left)} (counted from 0), where signal was "
+            "lost, so the maps are wrong there; leave such a volume out if the series can spare it."
+        )
+
+
+def summarise_correction(
+    result: Corrected, runs: list[Run], mask: NDArray[np.bool_]
+) -> dict[str, Any]:
+    """Return the sidecar's record. A move between two runs is not framewise displacement."""
+    starts = np.cumsum([0, *map(len, runs[:-1])])
+    moves = np.delete(result.confounds["framewise_displacement"], starts)
+    slices = sum(len(run) * run.n_slices for run in runs)
+    record = {
+        "Steps": list(result.steps),
+        "RunVolumes": [len(run) for run in runs],
+        "SliceAxes": [run.slice_axis for run in runs],
+        "MeanFramewiseDisplacement": moves.mean() if moves.size else None,
+        "MaxFramewiseDisplacement": moves.max() if moves.size else None,
+        "ReplacedSlices": np.argwhere(result.outliers),
+        "ReplacedPercent": 100 * result.outliers.sum() / slices,
+    }
+    if result.field is not None:
+        first = runs[0]
+        per_hertz = (first.readout_time or USUAL_READOUT) * first.voxel_size[first.axis]
+        record["FieldDisplacement"] = per_hertz * np.percentile(np.abs(result.field[mask]), 95)
+    return record

@@ -1,0 +1,182 @@
+"""One series of a BIDS study: its files, its whole workflow as one node, and its record.
+
+The record in the derivative dataset, not Nipype's cache, tells that a series is done.
+"""
+
+import os
+import re
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from nipype import Node
+
+import nccflow
+from nccflow.core import muted_warnings
+from nccflow.io import Results, read_response
+from nccflow.io.bids import BIDSSeries, Logbook, field_files, find_field_images, link_with_sidecar
+from nccflow.report import describe_protocol, measure_quality
+from nccflow.runner._folders import locked, published_by, removed_unless_resumable
+from nccflow.runner._guard import differences, fingerprint
+from nccflow.runner._plan import init_series_wf, without
+from nccflow.runner.plugins import run_workflow
+from nccflow.steps import SERIES_STEPS, defaults_of, open_runs, ports_of
+from nccflow.workflows import init_dwi_wf
+
+_Files = dict[str, list[Path]]
+_PORTS = ("in_file", "in_bval", "in_bvec", "phase_file")
+
+
+@dataclass(frozen=True)
+class Study:
+    """What is options of every series; `options` are those of `init_series_wf`."""
+
+    out_dir: Path
+    work_dir: Path
+    options: dict[str, Any]
+    use_phase: bool = True
+    force: bool = False
+    keep_work: bool = False
+
+    def check(self) -> None:
+        """Refuse options that no series could meet."""
+        if "response_files" in self.options:
+            read_response(*self.options["response_files"][:3])
+        with muted_warnings():
+            init_dwi_wf(**without(self.options, ports_of(SERIES_STEPS)))
+
+
+@dataclass(frozen=True)
+class Job:
+    """A series of a study, with the files that it reads."""
+
+    study: Study
+    series: BIDSSeries
+    runs: list[_Files]
+    reverse: list[_Files]
+    warnings: list[str]
+
+    @classmethod
+    def find(cls, study: Study, series: BIDSSeries) -> "Job":
+        runs = [run.files(phase=study.use_phase) for run in series.members]
+        images, warnings = find_field_images(series) if study.options.get("correct") else ([], [])
+        return cls(study, series, runs, [field_files(series.root, x) for x in images], warnings)
+
+    @property
+    def name(self) -> str:
+        """A name that Nipype, a shell and a scheduler all accept, whatever the labels."""
+        plain = re.sub(r"[^A-Za-z0-9_]+", "-", self.series.stem)[:80]
+        return f"{plain}_{zlib.crc32(os.fsencode(self.study.out_dir / self.series.stem)):08x}"
+
+    @property
+    def logbook(self) -> Logbook:
+        return Logbook(self.study.out_dir, self.series.stem)
+
+    @property
+    def files(self) -> _Files:
+        """Every file that is read, under a key for the record."""
+        further = {"run": self.runs[1:], "reverse": self.reverse}
+        return self.runs[0] | {
+            f"{kind}{number}.{port}": paths
+            for kind, images in further.items()
+            for number, files in enumerate(images)
+            for port, paths in files.items()
+        }
+
+    @property
+    def paths(self) -> list[Path]:
+        return [x[port][0] for x in (*self.runs, *self.reverse) for port in _PORTS if port in x]
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """What its runs are opened with; their sidecars lack what they inherit."""
+        return self._options(lambda files, port: files[port][0])
+
+    def _options(self, locate: Callable[[_Files, str], Path]) -> dict[str, Any]:
+        first, *others = ({x: locate(run, x) for x in _PORTS if x in run} for run in self.runs)
+        return {**self.study.options, **first, "join": others}
+
+    def is_done(self) -> bool:
+        if not (record := self.logbook.record()):
+            return False
+        earlier, now = _settings(record), _settings(self._describe(record["Inputs"]))
+        defaults = dict.fromkeys(earlier | now) | defaults_of(SERIES_STEPS)
+        return not differences(earlier, now, defaults)
+
+    def run(self, num_threads: int) -> None:
+        """Process the series, unless another run of the study has done so in the meantime."""
+        folder = self.study.work_dir / self.name
+        with (
+            locked(self.study.out_dir / self.series.folder, self.series.stem),
+            nullcontext() if self.study.keep_work else removed_unless_resumable(folder),
+        ):
+            if not self.is_done():
+                self._process(folder, num_threads)
+
+    def _process(self, folder: Path, num_threads: int) -> None:
+        study, record = self.study, self._describe({})
+
+        def link(files: _Files, port: str, tables: Sequence[Path] = ()) -> Path:
+            return link_with_sidecar(files[port][0], files.get(f"{port}.json", []), folder, tables)
+
+        options = self._options(link) | {"num_threads": num_threads}
+        options["reverse_file"] = [
+            link(files, "in_file", files.get("in_bval", []) + files.get("in_bvec", []))
+            for files in self.reverse
+        ] or None
+        out_dir, stem = study.out_dir / self.series.folder, self.series.stem
+        workflow = init_series_wf(
+            options,
+            out_dir,
+            force=study.force,
+            stem=stem,
+            warnings=self.warnings,
+            originals=self.paths,
+        )
+        workflow.base_dir = str(folder)
+
+        def forget_old_results(node: Node, status: str) -> None:
+            if node.name == "publish":
+                self.logbook.record_file.unlink(missing_ok=True)
+
+        published = published_by(run_workflow(workflow, on_status=forget_old_results))
+        files = list(map(Path, published.out_files))
+        stems = [run.stem for run in self.series.runs]
+        results = Results(files, stem, stems)
+        for run, series in zip(results.runs, open_runs(self.options), strict=True):
+            run.series = series
+        record.update(
+            Outputs=[path.relative_to(study.out_dir).as_posix() for path in files],
+            Warnings=published.warnings,
+            Runs=stems,
+            Protocol=describe_protocol(*(run.series for run in results.runs)),
+            Quality=measure_quality(results),
+        )
+        self.logbook.write_record(record)
+
+    def _describe(self, known: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the start of the record; a file whose time stamp is `known` is not read again."""
+        options, inputs = dict(self.study.options), {}
+        for port, paths in {**self.files, "response": options.pop("response_files", [])}.items():
+            for index, path in enumerate(paths):
+                entry, stamp = known.get(key := f"{port}:{index}"), _stamp(path)
+                if entry is None or entry["Stamp"] != stamp:
+                    entry = {"Name": path.name, "Stamp": stamp, "Checksum": fingerprint(path)}
+                inputs[key] = entry
+        return {"Version": nccflow.__version__, "Options": options, "Inputs": inputs}
+
+
+def _settings(record: Mapping[str, Any]) -> dict[str, Any]:
+    checksums = {key: entry["Checksum"] for key, entry in record["Inputs"].items()}
+    return {"Version": record["Version"], **record["Options"], **checksums}
+
+
+def _stamp(path: Path) -> list[int] | None:
+    with suppress(OSError):
+        status = path.stat()
+        # An edited copy can keep the first two, but no tool can set the time of the last change.
+        return [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
+    return None
