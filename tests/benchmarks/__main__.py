@@ -3,7 +3,6 @@
 import argparse
 import contextlib
 import importlib
-import inspect
 import io
 import os
 import pkgutil
@@ -45,7 +44,7 @@ def main():
             continue
         print(output.getvalue(), flush=True)
         if arguments.write:
-            page.update(list(known), name, inspect.getdoc(known[name]), output.getvalue())
+            page.update(known, name, output.getvalue())
     print(f"\n{len(harness.missed)} targets missed", *harness.missed, sep="\n")
     return 1 if harness.missed else 0
 

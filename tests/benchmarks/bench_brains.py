@@ -13,6 +13,7 @@ from nccflow.ncc import invert_ncc_mean
 from nccflow.simulate import add_noise, make_phantom
 from tests.benchmarks import peers
 from tests.benchmarks.harness import real_data, require, table, target
+from tests.benchmarks.page import condensed
 from tests.support.added_noise import (
     CLEAR_SCANS,
     TISSUE_MD,
@@ -58,17 +59,20 @@ def compare(cases):
     return np.array(ratios).T, np.abs(biases)
 
 
+@condensed("", "FA ratio", "white FA ratio", "MD ratio", "angle ratio")
 def bench_added_noise():
     """Real brains with added noise
 
-    Complex noise is added to twelve central slices of a clear scan, down to the given SNR in its
-    weighted volumes, and the CNLS tensors of the clear scan are the reference. nccflow estimates
-    the noise itself; the peers are given the true sigma to remove their noise floor. Cells of four
-    are nccflow / raw data / dwidenoise / DIPY's mppca. Errors are RMS over tissue (MD of 0.3 to
-    1.2 µm²/ms), and white matter has an FA above 0.45. A ratio is nccflow's error over that of the
-    best of the other three; the angle is the median error of the principal direction in white
-    matter. The constants were chosen on 32dir, ap, straight and the phantoms. pa and turned are
-    other scans of those heads, and prisma hf is another head on another scanner.
+    Complex noise is added to twelve central slices of a high-SNR scan, down to SNR 4 and 8 in its
+    weighted volumes. The reference is the CNLS fit of the original, in tissue (MD of 0.3 to 1.2).
+    nccflow estimates the noise; dwidenoise and DIPY's mppca get the true sigma to remove their
+    floor. A ratio is nccflow's error over the least of theirs and the raw data's. The angle is the
+    median error of the principal direction in white matter.
+
+    **Only prisma hf is held-out data.** 32dir, ap and straight are tuning data, and pa and turned
+    are second scans of two of those heads. On prisma hf at SNR 4, the FA errors of nccflow / raw
+    data / dwidenoise / mppca are {FA error|prisma hf|4}, and their biases in white matter are
+    {white FA bias|prisma hf|4}. At SNR 8 the biases are {white FA bias|prisma hf|8}.
     """
     names = (*CLEAR_SCANS, "prisma hf")
     cases = [(name, load_slab(real_data(), name), snr) for name in names for snr in (4, 8)]
@@ -79,11 +83,13 @@ def bench_added_noise():
     target("the FA bias in white matter is within 0.035", bias.max() <= 0.035)
 
 
+@condensed("", "FA ratio", "white FA ratio", "MD ratio", "angle ratio")
 def bench_brain_phantom():
     """The phantom with a brain's texture
 
-    The same test on `make_phantom(texture="brain")`, whose reference has no noise of its own. It
-    has one b=0 volume and one shell, and an anatomy that the constants were not chosen on.
+    The same test runs on `make_phantom(texture="brain")` with one b=0 volume, whose anatomy is held
+    out and whose reference has no noise. At SNR 4, the biases in white matter are
+    {white FA bias|6 at b=1000|4} with 6 directions, and {white FA bias|12 at b=1000|4} with 12.
     """
     shells = ((1000, 6), (1000, 12), (1000, 30), (2500, 20), (1000, 64))
     slabs = {f"{n} at b={b}": phantom_slab((48, 48, 14), b, n, seed=5) for b, n in shells}
@@ -95,11 +101,10 @@ def bench_brain_phantom():
 def bench_halves():
     """Two halves of a real scan
 
-    No noise is added. The directions are dealt alternately into two halves, which share the b=0
-    image and are denoised apart. The first figure is the RMS difference of their FA in tissue.
-    Blurring would lower that too, so the second compares each denoised half with the *raw*
-    other half, and the third is the 95th percentile of FA over that of the whole raw scan. Cells
-    are nccflow / raw data / dwidenoise / DIPY's mppca.
+    No noise is added. Alternate directions form two halves, which share the b=0 image and are
+    denoised apart. Cells are the difference of their FA for nccflow / raw data / dwidenoise /
+    mppca. Blurring would lower it too, so each is also compared with the raw other half. Peak FA is
+    the 95th percentile over that of the whole raw scan. Only prisma hf is held out.
     """
     rows, results = [], []
     for name in ("32dir", "ap", "straight", "prisma hf"):
@@ -129,12 +134,10 @@ def bench_halves():
 def bench_later_fits():
     """Kurtosis and fibre directions after denoising
 
-    DIPY's fits to the brain phantom (40x40x12; 4 volumes at b=0, 30 at b=1000 and 45 at b=2500),
-    against the same fits to its noiseless signal. SNR is that of white matter at b=0. Mean
-    kurtosis, limited to 0 to 3, is scored by its RMS error in tissue. For CSD of the outer shell,
-    with the noiseless response, the figure is the mean angle in degrees from each true peak in
-    white matter to the nearest peak found, and from each peak found to the nearest true one. So
-    missed and false peaks both count. Cells are nccflow / raw data / dwidenoise / mppca.
+    DIPY fits the brain phantom (development data; 30 directions at b=1000, 45 at b=2500, SNR at
+    b=0) and its noiseless signal. Mean kurtosis is limited to 0 to 3. CSD of the outer shell, with
+    the noiseless response, is scored by the mean angle in degrees from each true peak to the
+    nearest found, and the reverse, so missed and false peaks count. Cells are as above.
     """
     phantom = make_phantom((40, 40, 12), shells=((1000, 30), (2500, 45)), texture="brain", seed=5)
     gtab, tensors = phantom.gtab, TensorModel(phantom.gtab, max_b=1000).fit(phantom.signal)

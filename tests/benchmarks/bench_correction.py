@@ -23,6 +23,7 @@ from nccflow.correction import (
 )
 from nccflow.simulate import add_noise
 from tests.benchmarks.harness import real_data, require, run, table, target, timed
+from tests.benchmarks.page import condensed
 from tests.support.heads import acquire, make_head, pose_errors, random_poses
 from tests.support.memory import run_measured
 from tests.support.real_runs import difference, fa_of, load_run, shaken, sharpness
@@ -89,14 +90,14 @@ def pyhysco(ap, pa):
     return hertz, seconds, 60 * int(minutes) + float(rest)
 
 
+@condensed("", "whole brain", "deep", "sharpness")
 def bench_opposite():
     """Two scans of one head with opposite phase encoding
 
-    Each series of `brain_ap_pa` is denoised, and corrected with the other as its reversed images.
-    The figure is the RMS difference of their FA over that without correction, in the voxels that
-    both scans' masks hold, and in those three voxels or more below the surface. Blurring would
-    lower it too, so sharpness is the 95th percentile of FA deep in the brain over that without
-    correction. The stiffness of the field was chosen on this pair.
+    Each series of `brain_ap_pa` is denoised, and corrected with the other. This pair is tuning data
+    for the field's smoothness. Cells are the difference of their FA over that without correction
+    ({difference before} in the whole brain), within both masks and three voxels deeper. Blurring
+    would lower it too, so sharpness is the 95th percentile of deep FA over that without correction.
     """
     require("pyhysco")
     scans = [load_run(real_data(), f"brain_ap_pa/{name}") for name in ("ap", "pa")]
@@ -119,6 +120,7 @@ def bench_opposite():
         ratios = [difference(*after, x) / difference(*before, x) for x in regions]
         rows.append([name, *ratios, min(map(sharpness, after, before, [mask] * 2))])
     table(["", "whole brain", "deep", "sharpness"], rows)
+    table(["difference before"], [[f"{difference(*before, mask):.2f}"]])
     target(
         f"FA differs by at most 0.45 of the {difference(*before, mask):.2f} before",
         max(x[1] for x in rows[2:]) <= 0.45,
@@ -130,10 +132,10 @@ def bench_opposite():
 def bench_field():
     """The field, beside PyHySCO
 
-    Both get the first b=0 image of each direction. The score is the RMS difference of images that
-    neither saw, over that without correction: the last b=0 images of `brain_ge_b0`, and the mean
-    weighted images of `brain_ap_pa`. PyHySCO's command also loads PyTorch and the files, so its
-    solver's own time is given too; nccflow is timed on arrays.
+    Both get the first b=0 image of each direction. The score is the difference of images that
+    neither saw (the mean weighted, or the last b=0), over that without correction. `brain_ge_b0`
+    did not set the field's smoothness. nccflow is timed on arrays; PyHySCO's command also loads
+    PyTorch.
     """
     require("pyhysco")
     rows = []
@@ -160,14 +162,14 @@ def bench_field():
     target(f"it is at least 5 times as fast as PyHySCO's command ({ratio:.1f})", ratio >= 5)
 
 
+@condensed()
 def bench_shaken():
-    """Real brains, shaken
+    """Real brains with added motion
 
-    Each volume but the first is moved by up to 2 mm and 2° on each axis, and in three volumes a
-    slice loses 70% of its signal. The figure is the RMS difference of FA between this series and
-    the original, both denoised and corrected, over that when both are only denoised. The second
-    column denoises first, without regard to the motion. Shaking blurs a little, so no correction
-    reaches 0.
+    In three scans (development data), volumes move by up to 2 mm and 2° on each axis, and three
+    slices lose 70% of their signal. Correction leaves {nccflow} of the difference of FA from the
+    original, which is processed alike, at a sharpness of {sharpness}. Denoising without regard to
+    the motion leaves {denoised first}. Added motion blurs a little, so no correction reaches 0.
     """
     rows = []
     for name in ("brain_ap_pa/pa", "brain_prisma/ap", "brain_turned/straight"):
@@ -184,13 +186,15 @@ def bench_shaken():
     target("FA differs by at most 0.40 of what it did", all(row[1] <= 0.4 for row in rows))
 
 
+@condensed()
 def bench_denoising_in_motion():
     """Denoising a head that moves
 
-    Shaking moves a scan's noise along with its tissue, which no scanner does. So here a clear,
-    corrected scan is shaken first, and noise is added afterwards, down to the given SNR. The
-    figures are the RMS error of FA in tissue, against the clear scan after the same shaking and
-    correction, and its bias in white matter.
+    Added motion moves the noise too, which no scanner does. So here two corrected scans (tuning
+    data for the denoiser) are moved first, and get noise afterwards. At SNR 4 the FA error is
+    {error|4}, against {error if first|4} if the denoiser ignores the motion. The bias in white
+    matter is {bias|4} against {bias if first|4}, and at SNR 8 it is {bias|8} against
+    {bias if first|8}.
     """
     rows = []
     for name, snr in product(("brain_ap_pa/pa", "brain_turned/straight"), (4, 8)):
@@ -215,17 +219,18 @@ def bench_denoising_in_motion():
         errors = [difference(x.fa, truth.fa, tissue) for x in fits]
         biases = [float(np.mean((x.fa - truth.fa)[tissue & (truth.fa > 0.45)])) for x in fits]
         rows.append([name, snr, *errors, *biases])
-    table(["", "SNR", "error", "if denoised first", "bias", "if denoised first"], rows)
+    table(["", "SNR", "error", "error if first", "bias", "bias if first"], rows)
     target("patches that follow the head give the lower error", all(x[2] < x[3] for x in rows))
 
 
+@condensed()
 def bench_against_dipy():
     """Motion, beside DIPY
 
-    `brain_turned/straight`, shaken by 2 mm and 2° with three dropouts, and denoised first. DIPY's
-    `motion_correction` runs with its defaults, and its directions are rotated. It takes minutes,
-    so it corrects only the shaken series, and is compared with the original as it was acquired or
-    as nccflow corrected it, whichever suits it better. Times include the resampling.
+    On `brain_turned/straight` (development data), moved as above and denoised first, nccflow leaves
+    {difference of FA|nccflow} of the difference at a sharpness of {sharpness|nccflow}. DIPY's
+    default `motion_correction` leaves {difference of FA|DIPY} at {sharpness|DIPY}, against the raw
+    or corrected original, whichever suits it. It takes {times as fast} times as long.
     """
     scan = load_run(real_data(), "brain_turned/straight")
     mask, noise, (data, gtab) = scan.brain(None), noise_of(scan), shaken(scan)
@@ -257,18 +262,20 @@ def bench_against_dipy():
         for name, fa, time in (("nccflow", fixed, seconds), ("DIPY", theirs, slow))
     ]
     table(["", "difference of FA", "sharpness", "seconds"], rows)
+    table(["times as fast"], [[f"{slow / seconds:.0f}"]])
     target("FA differs less than after DIPY's", rows[0][1] < rows[1][1])
     target(f"it is at least 25 times as fast ({slow / seconds:.0f})", slow >= 25 * seconds)
 
 
+@condensed()
 def bench_known_truth():
     """A simulated head
 
-    A head of 68x80x56 voxels of 2.5 mm moves by up to 3 mm and 3° on each axis, under eddy currents
-    that shear it by about 1%. Thirty slices lose 30 to 60% of their signal before noise is added.
-    SNR is that of the highest shell. Errors are the largest of any volume, at the brain's centre.
-    The last column is for the same head at rest: its FA error in tissue after denoising and
-    correction, over that after denoising alone.
+    A head with 2.5 mm voxels (development data; b up to 3000, SNR {SNR}) moves by up to 3 mm and 3°
+    on each axis, with 1% of eddy-current shear. The worst volume is off by {voxels} voxels and
+    {degrees}° at the brain's centre. Of thirty slices that lose 30 to 60%, {lost slices found, %}%
+    are found, and {intact slices replaced, %}% of the others are replaced. At rest, correction
+    multiplies the FA error by {at rest}.
     """
     rows = []
     for seed, (shells, snr) in enumerate(
@@ -301,7 +308,7 @@ def bench_known_truth():
             "voxels",
             "degrees",
             "lost slices found, %",
-            "sound slices replaced, %",
+            "intact slices replaced, %",
             "at rest",
         ],
         rows,
@@ -309,17 +316,19 @@ def bench_known_truth():
     voxels, degrees, hits, false, harm = np.array([row[2:] for row in rows]).T
     target("motion is within 0.2 voxel and 0.3°", voxels.max() <= 0.2 and degrees.max() <= 0.3)
     target(
-        "95% of lost slices are found, and under 0.5% of sound ones replaced",
+        "95% of lost slices are found, and under 0.5% of intact ones replaced",
         hits.min() >= 95 and false.max() < 0.5,
     )
     target("the FA error of a head at rest grows by under 5%", harm.max() < 1.05)
 
 
+@condensed()
 def bench_growth():
     """Time and memory of the correction
 
-    `nccflow.correct` on a simulated head, with ten times the voxels or the volumes. The peak is the
-    resident memory of the process, with the series in it.
+    `nccflow.correct` takes {seconds|96x96x60x64} s and {peak GB|96x96x60x64} GB on 96x96x60x64
+    values. Ten times the voxels take {seconds|192x192x150x64} s and {peak GB|192x192x150x64} GB,
+    and ten times the volumes {seconds|96x96x60x640} s and {peak GB|96x96x60x640} GB.
     """
     head = make_head((48, 48, 30), ((1000, 60),), 4)
     scan, rows = acquire(head, random_poses(head, 2), eddy=0.01, snr=1000), []

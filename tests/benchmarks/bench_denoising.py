@@ -9,6 +9,7 @@ from nccflow.ncc import invert_ncc_mean
 from nccflow.simulate import add_noise, make_phantom
 from tests.benchmarks import peers
 from tests.benchmarks.harness import require, table, target, timed
+from tests.benchmarks.page import condensed
 from tests.support.memory import run_measured
 
 
@@ -29,14 +30,13 @@ def compare(phantom, sigma, n):
     return np.array([scores(image, phantom, sigma) for image in images])
 
 
+@condensed("phantom", "RMSE", "FA error")
 def bench_accuracy():
     """Accuracy on the phantoms
 
-    48x48x20 voxels; 4 volumes at b=0 and 30 each at b=1000 and 3000; SNR is that of white matter
-    at b=0. nccflow estimates the noise itself. Both peers are given the true sigma and N to
-    invert the mean magnitude of their output, without which they would do much worse. Each cell
-    is nccflow / dwidenoise / DIPY's mppca. RMSE and bias are in units of sigma. FA and MD
-    (in µm²/ms) are RMS errors against the same fit to the noiseless signal.
+    Two phantoms (tuning data) have 30 directions each at b=1000 and 3000, SNR 10 and 20 at b=0, and
+    N of {N}. Only the peers get the true sigma and N, to remove their floor. Cells are nccflow /
+    dwidenoise / mppca, and RMSE is in sigmas. Their biases at b=3000 are {bias at b=3000} sigma.
     """
     require("dwidenoise")
     rows, results = [], []
@@ -57,11 +57,13 @@ def bench_accuracy():
     )
 
 
+@condensed()
 def bench_short_series():
     """Short series
 
-    RMSE in units of sigma, with one b=0 volume and one shell at b=1000, at SNR 20 and N=1. The
-    raw data scores 1. The peers are helped as above.
+    With 7 volumes of that phantom at b=0 and 1000 and SNR 20, the RMSE is {nccflow|7} sigma,
+    against {dwidenoise|7} for dwidenoise and {mppca|7} for mppca. With 21 it is {nccflow|21},
+    against {dwidenoise|21} and {mppca|21}.
     """
     rows = []
     for directions in (6, 20):
@@ -71,14 +73,15 @@ def bench_short_series():
     target("7 volumes still gain", rows[0][1] < 0.9)
 
 
+@condensed("SNR", "Gaussian", "squared", "plain MM", "MM", "MM, automatic")
 def bench_total_variation():
     """The TV experiment of Varadarajan and Haldar (2015)
 
-    NRMSE over DIPY's T1 slice, air included, as the mean of three noise draws. SNR is the median
-    signal of one coil over sigma. Each method has the weight that is best against the truth; the
-    automatic weight sees only the data. Plain MM has the paper's objective (`prior="plain-tv"`),
-    and MM adds the penalty that holds the background at zero (`prior="tv"`). The last two columns
-    give their errors inside the head, over that of squaring.
+    Cells are the NRMSE over DIPY's T1 slice (development data), air included, in three noise draws
+    with N of 1 and 4. SNR is one coil's. Weights are the best against the truth, except the
+    automatic one. Plain MM is the paper's objective (`prior="plain-tv"`), and MM is `prior="tv"`.
+    Inside the head, their errors are {plain MM in the head} and {MM in the head} times that of
+    squaring.
     """
     image = np.load(get_fnames(name="t1_coronal_slice"))[32:208, 40:216]
     head, rows = image > 0.05, []
@@ -112,11 +115,13 @@ def bench_total_variation():
     target("the automatic weight is within 10% of the best", all(automatic <= 1.1 * mm))
 
 
+@condensed()
 def bench_speed():
     """Speed
 
-    96x96x60 voxels and 64 volumes, with the same mask and threads. dwidenoise reads and writes
-    uncompressed files; nccflow works on arrays, with its kernels compiled.
+    On 96x96x60x64 values with one mask, dwidenoise takes {seconds|dwidenoise} s on uncompressed
+    files. On arrays, nccflow is {times as fast|nccflow, noise estimated} times as fast with its
+    noise estimate, and {times as fast|nccflow, noise given} times without.
     """
     phantom = make_phantom((96, 96, 60))
     data = np.asfortranarray(add_noise(phantom.signal, 50))
@@ -140,12 +145,12 @@ print(time.perf_counter() - start)
 """
 
 
+@condensed()
 def bench_scaling():
     """Memory and scaling
 
-    Noise estimation and denoising of the whole field of view, in a fresh process. The peak is
-    the resident memory of that process, the input and Python included. The larger series is the
-    smaller one tiled ten times.
+    Without a mask, that series takes {seconds|96x96x60x64} s and {peak GB|96x96x60x64} GB in all,
+    and ten times its size {seconds|192x96x300x64} s and {peak GB|192x96x300x64} GB.
     """
     small, rows = add_noise(make_phantom((96, 96, 60)).signal, 50), []
     with tempfile.TemporaryDirectory() as folder:

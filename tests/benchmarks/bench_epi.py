@@ -17,6 +17,7 @@ from nccflow.masking._brain import brain_mask
 from nccflow.recon import reconstruct_series
 from tests.benchmarks.bart_series import ITERATIONS, BartSeries
 from tests.benchmarks.harness import THREADS, real_data, require, run, table, target, timed
+from tests.benchmarks.page import condensed
 from tests.support.added_noise import AddedNoise, Slab, rms
 from tests.support.epi_scans import NAVIGATOR, NOISE, Scanner, Sequence, write_rows
 from tests.support.kspace_files import diffusion_header, inverse_fourier
@@ -28,8 +29,8 @@ SLICES = np.s_[:, :, 32:37]
 CASES = [(2, 8, 16), (2, 8, 8), (3, 12, 16), (3, 12, 8)]  # Acceleration, coils, SNR.
 OTHER_SCORES = {
     "white fa": "in white matter",
-    "white bias": "bias there",
-    "angle": "angle there (°)",
+    "white bias": "white FA bias",
+    "angle": "white angle (°)",
     "md": "MD error (µm²/ms)",
 }
 COMMAND = "import sys; from nccflow.cli import main; main(sys.argv[1:], standalone_mode=False)"
@@ -80,22 +81,20 @@ def ideal_fit(slab, reference, sigma_file):
     return reference.fit(denoise(noisy.astype(np.complex64), NoiseModel(sigma, 1), **given))
 
 
+@condensed("scan", "route", "over BART's", "white FA bias", "MD error (µm²/ms)", keys=2)
 def bench_fa():
     """FA from simulated diffusion EPI
 
-    Five slices of `brain_32dir` (128 x 128, b=0 and 32 directions) are scanned again in a
-    simulation that shares no code with nccflow: wire-loop coils with correlated noise, ramp
-    sampling, a drifting delay between odd and even lines, 6/8 partial Fourier, a cubic phase for
-    each shot, three navigators and a gradient-echo calibration scan, written as ISMRMRD. The SNR is
-    that of the weighted volumes without acceleration. Our maps come from
-    `nccflow recon --tensor`. BART gets our corrected and prewhitened lines, its own ESPIRiT maps,
-    and whichever of three priors, at whichever weight, gives the best FA after dwidenoise. The
-    route "ideal" has no reconstruction: noise at SENSE's level is added to the original images,
-    which are then denoised. It shows how much of the error is due to the noise alone.
+    Five slices of `brain_32dir` (tuning data for the denoiser) are scanned again in a simulation
+    that shares no code with nccflow. It has correlated coil noise, ramp sampling, a drifting ghost,
+    6/8 partial Fourier, a phase for each shot, navigators and a calibration scan. Acceleration is 2
+    with 8 coils or 3 with 12, at an unaccelerated SNR of 8 and 16. BART gets our corrected,
+    prewhitened lines, its own maps, and the prior and weight that give the best FA after
+    dwidenoise. The reference is the original scan, whose own noise limits every method.
 
-    Errors are RMS differences from the fit to the original scan, in the tissue that every mask
-    holds. That scan has noise of its own, which sets a floor for all methods. White matter has
-    an FA above 0.45, and the angle is the median error of its first eigenvector.
+    With `nccflow recon --tensor --method sense`, the FA error is {over BART's|sense} of BART's.
+    **With the default method, nltv, the error is {over BART's|nltv} of BART's**, the higher at SNR
+    8. The route "ideal" only adds SENSE's noise to the original images, and denoises them.
     """
     require("bart", "dwidenoise")
     slab, rows, gains = brain(SLICES), [], {}
@@ -122,13 +121,14 @@ def bench_fa():
         target(f"sense has 20% less FA error than BART at {case}: {gain:.0%}", gain >= 0.2)
 
 
+@condensed()
 def bench_phantom():
     """A real EPI scan of a phantom
 
-    One 80 x 80 slice from two channels of a Siemens Skyra, with ramp sampling and three
-    navigators, beside a gradient-echo scan of the same slice at the same resolution. The ghost is
-    the mean magnitude where the ghost falls outside the phantom, noise included, over the mean in
-    the phantom. The phantom is round, less a gap of air at its top.
+    In an 80x80 slice from two channels of a Siemens Skyra (development data), the ghost's region
+    has {ghost (%)|epi.dat}% of the phantom's mean magnitude, noise included, or
+    {ghost (%)|epi.h5 without its navigators}% if the navigators are removed. A gradient-echo scan,
+    which has no ghost, has {ghost (%)|gre.h5}%.
     """
     folder = real_data() / "kspace_siemens"
     scans = {name: read_kspace(folder / name).data for name in ("epi.dat", "epi.h5")}
@@ -166,12 +166,12 @@ def write_stack(path, scanner, gradients, copies):
     return write_rows(path, scanner.header(gradients), blocks())
 
 
+@condensed()
 def bench_memory():
     """A whole series of raw EPI
 
-    The same simulation at twofold acceleration with 16 coils, as 60 slices of 128 x 128 and 33
-    volumes; five slices repeat twelve times. Each command runs in a new process, from the file to
-    its report, and the peak includes Python.
+    For a simulated 128x128x60x33 series with 16 coils at twofold acceleration, `--method sense`
+    needs {peak GB|`--method sense`} GB, and {peak GB|`--method sense --tensor`} GB with `--tensor`.
     """
     rows = []
     with tempfile.TemporaryDirectory() as folder:
@@ -186,13 +186,13 @@ def bench_memory():
     target(f"the peak is at most twice the raw size: {worst:.2f}", worst <= 2)
 
 
+@condensed()
 def bench_speed():
     """Speed on raw EPI
 
-    Two slices of that series, on the same threads. Our time runs from the file to the images, and
-    includes the EPI corrections. BART starts from the corrected lines, and its time is that of
-    `ecalib` for each slice and `pics` with TV for each image. It takes 30 iterations by default,
-    which suffices here; the other benchmarks give it 100.
+    On two of its slices, EPI corrections included, sense takes {over BART, 30 iterations|sense},
+    nls {over BART, 30 iterations|nls} and nltv {over BART, 30 iterations|nltv} of the time of
+    BART's `ecalib` and default 30 TV iterations on the corrected lines.
     """
     require("bart")
     scanner, gradients = scanner_for(brain(np.s_[:, :, 33:35]), 2, 16, 16)

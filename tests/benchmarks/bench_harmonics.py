@@ -17,6 +17,7 @@ from nccflow.models.sh._basis import orders, sh_matrix
 from nccflow.simulate import add_noise, make_phantom
 from nccflow.simulate._tissue import fibre_attenuation
 from tests.benchmarks.harness import THREADS, require, run, table, target, timed
+from tests.benchmarks.page import condensed
 from tests.support.fibres import crossing, scheme
 
 WEIGHTS = np.geomspace(5e-4, 0.5, 16)
@@ -63,14 +64,14 @@ def _simulate(snr, angle):
     return [*means, together.mean() / means[2], alone.mean() / likelihood[:200].mean()]
 
 
+@condensed("SNR", "Gaussian", "squared", "MM")
 def bench_hardi_simulation():
     """The HARDI simulation of Varadarajan and Haldar (2015)
 
-    Two fibres cross at b=2000, measured in 200 directions with Rician noise, 1000 times. The error
-    is that of the order-8 coefficients, relative to their norm. As in the paper, each estimator
-    gets the weight that is best against the truth. The last two columns divide the error of the
-    automatic weight by that best: chosen once for all trials, as in an image, and chosen for each
-    of 200 trials alone.
+    Two fibres cross at 0 to 90°, in 1000 Rician trials of 200 directions at b=2000 (development
+    data). Cells are relative errors of the order-8 coefficients, at the weight that is best against
+    the truth. The automatic weight has {automatic} times MM's error, or {one voxel} if chosen from
+    one voxel.
     """
     cases = [(snr, angle) for snr in (3, 6, 10) for angle in (0, 30, 45, 60, 90)]
     results = np.array([_simulate(*case) for case in cases])
@@ -89,10 +90,8 @@ def bench_hardi_simulation():
 def bench_sh_error():
     """SH error against amp2sh and DIPY
 
-    The phantom has 60 directions at b=3000. The error is that of the order-8 coefficients inside
-    the head, relative to those of the noiseless signal. Every tool runs with its defaults; DIPY's
-    is the weight 0.006 of its Q-ball models. nccflow is given the true sigma and N, and fits
-    either the raw data or its own denoised data.
+    Cells are that error in a phantom (development data) with 60 directions at b=3000. Each tool has
+    its defaults, DIPY the weight 0.006 of its Q-ball models. nccflow gets the true sigma and N.
     """
     from dipy.core.sphere import Sphere
     from dipy.reconst.shm import sf_to_sh
@@ -126,14 +125,13 @@ def bench_sh_error():
         )
 
 
+@condensed()
 def bench_sh_speed():
     """SH speed against amp2sh -rician
 
-    Order 8, on the phantom with 64 volumes at b=3000 and SNR 20, with the same threads. amp2sh
-    has no mask, so both tools fit every voxel: first of the head alone, then of the whole image,
-    half of which is air, where the likelihood converges slowest. The fit on arrays includes the
-    choice of the weight. FitSH also computes and writes the ODF, peaks, GFA, MD and fitted signal.
-    All files are uncompressed.
+    At order 8, with and without air, the fit on arrays is {speed-up, arrays} times as fast, its
+    choice of weight included. `FitSH`, which also writes the ODF, peaks and maps, is
+    {speed-up, FitSH} times as fast.
     """
     require("amp2sh")
     phantom = make_phantom(shells=((3000, 60),))
@@ -200,15 +198,16 @@ class _Voxel:
         return np.vstack([(slope / deviances)[:, None] * self.basis, np.diag(self.operator)])
 
 
+@condensed()
 def bench_sh_solvers():
     """MM against general solvers (Table I of Varadarajan and Haldar 2015)
 
-    As in the paper's scan, there are 30 directions at b=1000 to 4000 and N=9, here on 50 voxels of
-    the phantom a shell, at SNR 30 and order 6. SciPy's BFGS and Levenberg-Marquardt get the same
-    cost with analytic derivatives and start from the Gaussian fit. They have no constraint, so
-    they can lower the cost with negative amplitudes; costs are compared, less that of MM, where
-    they do not. Times are for one thread. SciPy evaluates its cost in Python, so the
-    row for one voxel a call is the closer comparison, and the last is how an image is fitted.
+    On one thread (order 6, 30 directions, b=1000 to 4000, N=9, SNR 30), MM takes
+    {mean (ms)|MM, one voxel a call} ms for one voxel, or {mean (ms)|MM, all voxels} ms a voxel in
+    an image. With the same cost and its derivatives in Python, SciPy's BFGS takes
+    {mean (ms)|quasi-Newton} ms and Levenberg-Marquardt {mean (ms)|Levenberg-Marquardt} ms. BFGS
+    gives negative amplitudes in {negative amplitudes|quasi-Newton} of voxels; elsewhere its cost
+    exceeds MM's by {mean cost above MM|quasi-Newton}.
     """
     shells, n_coils, sigma = (1000, 2000, 3000, 4000), 9, 1000 / 30
     phantom = make_phantom((32, 32, 8), shells=[(b, 30) for b in shells])
@@ -253,13 +252,16 @@ def bench_sh_solvers():
     )
 
 
+@condensed()
 def bench_response_error():
     """Response error against dwi2response
 
-    The phantom has 30 directions each at b=1000 and 3000. The error is that of the fibre's zonal
-    coefficients at b=3000, relative to those of the phantom's pure bundle, which few of its voxels
-    hold alone. Fluid is the estimated signal at b=3000, whose true value is 0.2, with 1000 for
-    white matter at b=0. nccflow is given the true sigma and N.
+    On a two-shell phantom (development data; SNR 20, noise given), the fibre's response at b=3000
+    has a relative error of {error of the fibre|1|nccflow} at N=1 and {error of the fibre|8|nccflow}
+    at N=8, against the pure bundle. That of `dhollander` is
+    {error of the fibre|1|dwi2response dhollander} and
+    {error of the fibre|8|dwi2response dhollander}. Fluid, which is truly 0.2, is {fluid|nccflow}
+    against {fluid|dwi2response dhollander}.
     """
     require("dwi2response")
     phantom, cosines = make_phantom((40, 40, 16)), np.linspace(0, 1, 500)

@@ -1,4 +1,4 @@
-"""The inspection on real brains: what it finds when they are spoilt, and when they are not."""
+"""What the inspection finds in real scans, with and without added faults."""
 
 import tempfile
 import time
@@ -12,6 +12,7 @@ from nccflow.masking._brain import brain_mask
 from nccflow.noise import as_series, estimate_scales, rounding_step
 from nccflow.workflows import init_series_wf, run_workflow
 from tests.benchmarks.harness import real_data, table, target
+from tests.benchmarks.page import condensed
 from tests.support.corruptions import SPOILERS, names_cause
 from tests.support.scans import SCANS, SPOILT_SCANS, load_scan
 from tests.support.valid_series import KINDS, sound_series
@@ -31,13 +32,14 @@ def _has_scales(data, gtab):
     return not series.negative and estimate_scales(series, None, rounding_step(series)) is not None
 
 
-def bench_spoilt():
-    """Real brains, spoilt in each way
+@condensed("Scan", "Missed fault", "Change", "Findings", keys=2)
+def bench_corrupted():
+    """Real scans with added faults
 
-    Each of ten real brains gets each fault, at a random place. A fault is named if a finding is of
-    its kind and lists its volumes. Otherwise the series is denoised and fitted, and the fault is
-    harmless if the median voxel's FA and MD stay within 3% of those of the unspoilt series.
-    The scan called multishell has only two slices, which are not neighbours.
+    Each of ten brain scans (development data; some are of one head) gets 30 faults in turn, such as
+    empty volumes, a wrong table, drift, lost slices and motion. Of these {Faults}, the inspection
+    names {All named} with their volumes. It misses {All missed} that change the median voxel's FA
+    or MD by over 3%. The scan multishell has only two slices, which are not neighbours.
     """
     outcomes, silent = {fault: Counter() for fault in SPOILERS}, []
     for seed, name in enumerate(BRAINS):
@@ -61,18 +63,24 @@ def bench_spoilt():
     columns = ("named", "harmless", "missed")
     rows = [(fault, *(counts[x] for x in columns)) for fault, counts in outcomes.items()]
     table(["Fault", *map(str.capitalize, columns)], rows)
-    if silent:
-        table(["Scan", "Missed fault", "Change", "Findings"], silent)
+    table(["Scan", "Missed fault", "Change", "Findings"], silent)
     total = len(BRAINS) * len(SPOILERS)
+    named = sum(counts["named"] for counts in outcomes.values())
+    table(["Faults", "All named", "All missed"], [[total, named, len(silent)]])
     target(f"every fault is named or harmless ({total - len(silent)} of {total})", not silent)
 
 
-def bench_unspoilt():
-    """Scans as they came, and sound simulated series
+@condensed()
+def bench_valid():
+    """Series without added faults
 
-    The simulated series are adult, infant, ex vivo, spinal-cord, DSI and multi-shell ones, each
-    with five seeds, with one and four coils, and at half and twice its usual noise. Unequal noise
-    levels count as a finding.
+    There are {False alarms} false alarms, unequal noise levels included, in {Valid series}
+    simulated adult, infant, ex vivo, spinal-cord, DSI and multi-shell series (development data),
+    with N of 1 and 4, at half and twice the usual noise.
+
+    Some real scans do have findings, with sizes in voxels or as a share: {Findings|32dir} in 32dir,
+    {Findings|prisma hf} in prisma hf, {Findings|ap} in ap, {Findings|pa} in pa,
+    {Findings|quantised} in quantised, and {Findings|dropout} in dropout.
     """
     rows = []
     for name in (*SCANS, *SPOILT_SCANS):
@@ -80,7 +88,7 @@ def bench_unspoilt():
         found = nccflow.inspect_series(data, gtab, voxel_size=size).findings
         kinds = [x.kind + (f" ({x.size:.2g})" if x.size else "") for x in found]
         rows.append((name, ", ".join(kinds + ["noise"] * _has_scales(data, gtab)) or "none"))
-    table(["Scan", "Findings, with their size in voxels or as a share"], rows)
+    table(["Scan", "Findings"], rows)
     cases = [
         (kind, seed, n_coils, noise)
         for kind in KINDS
@@ -95,14 +103,15 @@ def bench_unspoilt():
             alarms.append((*case, ", ".join(kinds)))
     if alarms:
         table(["Series", "Seed", "Coils", "Noise", "False alarm"], alarms)
+    table(["Valid series", "False alarms"], [[len(cases), len(alarms)]])
     target(f"no false alarm ({len(alarms)} in {len(cases)} sound series)", not alarms)
 
 
+@condensed()
 def bench_share():
     """The inspection's share of a run
 
-    The CPU time of the inspection, and that of the steps of `nccflow run` on one thread with warm
-    caches. Starting Python is left out of both.
+    On three real scans, it takes {Share, %}% of the CPU time of the steps of `nccflow run`.
     """
     rows = []
     for name in ("philips", "philips", "prisma ap", "32dir"):  # The first run warms the caches.

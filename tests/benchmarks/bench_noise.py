@@ -9,6 +9,7 @@ from nccflow.denoising import denoise_with_diagnostics
 from nccflow.simulate import add_noise, make_phantom
 from tests.benchmarks import peers
 from tests.benchmarks.harness import Skip, real_data, table, target
+from tests.benchmarks.page import condensed
 from tests.support.scans import SCANS, WATER_BOXES, load_scan, water_at_high_b
 
 
@@ -22,11 +23,13 @@ def autodmri(data):
     return np.median(sigma), np.median(n_coils)
 
 
+@condensed()
 def bench_sigma_and_n():
     """Sigma and N with nothing given
 
-    The phantom (48x48x20, 64 volumes) with sigma 50 everywhere. Figures are errors in percent.
-    autodmri's are medians over its slices.
+    On a 48x48x20x64 phantom (development data) with uniform sigma and N of {N}, sigma is off by
+    {nccflow sigma}% and N by {nccflow N}%. autodmri's medians over slices are off by
+    {autodmri sigma}% and {autodmri N}%.
     """
     phantom, rows = make_phantom(), []
     for n in (1, 2.5, 4, 12):
@@ -38,11 +41,13 @@ def bench_sigma_and_n():
     target("sigma within 2% and N within 5%", all(abs(r[1]) < 2 and abs(r[2]) < 5 for r in rows))
 
 
+@condensed()
 def bench_sigma_map():
     """Sigma that doubles towards the centre
 
-    The median error of the map in tissue, in percent, on both phantoms. N is given only where
-    the air is zeroed. dwidenoise measures the spread of magnitudes, which is less than sigma.
+    On two phantoms (development data) with N of 1 and 4, the map's median error in tissue is
+    {nccflow}%, or {nccflow, air zeroed}% with the air zeroed and N given. That of dwidenoise, which
+    measures the spread of magnitudes and not sigma, is {dwidenoise}%.
     """
     rows = []
     for texture in ("smooth", "thin"):
@@ -62,12 +67,16 @@ def bench_sigma_map():
     target("the map's median error is at most 3%", all(max(row[2:4]) <= 3 for row in rows))
 
 
+@condensed()
 def bench_water():
     """A water phantom
 
-    Data of Szczepankiewicz, Hoge and Westin (2019), with all defaults, in boxes of 12x12x5 voxels.
-    Water decays mono-exponentially, so the denoised shells at b=700 and 1400 predict the signal at
-    b=2000, which is about one sigma. The other columns are the means that each series has there.
+    This scan (Szczepankiewicz, Hoge and Westin 2019; development data) has no known truth. Water
+    decays mono-exponentially, so nccflow's own output at b=700 and 1400 is extrapolated to b=2000,
+    where the signal is about one sigma. That tests consistency between shells. In a central box of
+    12x12x5 voxels it predicts {predicted|(40, 48, 10)}; nccflow gives {nccflow|(40, 48, 10)}, the
+    raw data {raw|(40, 48, 10)} and dwidenoise {dwidenoise|(40, 48, 10)}. Over six boxes, nccflow is
+    {error, %}% off the prediction.
     """
     data, gtab, voxel_size = load_scan(real_data(), "water")
     inside = np.zeros(data.shape[:3], bool)
@@ -85,11 +94,13 @@ def bench_water():
     target("the mean is within 2.5% of the prediction", all(abs(row[4]) <= 2.5 for row in rows))
 
 
+@condensed()
 def bench_real_scans():
     """Real scans
 
-    What `estimate_noise` finds by default; there is no truth here. Sigma is the median over the
-    object. The distance is Kolmogorov's, between the air and its fit.
+    These (development data) have no truth either. Where there is air, its Kolmogorov distance from
+    the fit is {distance}. N is {N|water} for the water, and {N|terra} and {N|cima} for two
+    sum-of-squares scans.
     """
     rows = {}
     for name in SCANS:

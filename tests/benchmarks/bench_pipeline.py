@@ -10,6 +10,7 @@ from unittest import mock
 import numpy as np
 
 from tests.benchmarks.harness import THREADS, real_data, require, table, target, timed
+from tests.benchmarks.page import condensed
 from tests.support.memory import run_measured
 from tests.support.study import load, save, write_study
 
@@ -76,6 +77,7 @@ def compare(dwi, flags, shell, *, masked):
     table(
         ["In all", "seconds", "peak GB"], [["nccflow", ours, peak], ["MRtrix3", theirs, their_peak]]
     )
+    table(["times as fast"], [[theirs / ours]])
     return theirs / ours
 
 
@@ -85,14 +87,15 @@ def write_phantom(folder):
     return study.dwi
 
 
+@condensed()
 def bench_whole_job():
     """The whole job on a phantom
 
-    `nccflow run` with no options on a 96 x 96 x 60 phantom of 64 int16 volumes in a `.nii.gz`
-    file. It is timed from outside, so that start-up, Nipype and compression count, and the better
-    of two runs is kept, so that its kernels are compiled. MRtrix3 reads the same file on the same
-    threads and writes `.nii.gz`. It denoises only inside its mask, where nccflow denoises the whole
-    image. It fits harmonics to one shell where nccflow fits both, and it writes far fewer maps.
+    `nccflow run` takes {seconds|nccflow} s and {peak GB|nccflow} GB on a 96x96x60x64 int16 phantom,
+    from `.nii.gz` to `.nii.gz`, with start-up (the better of two runs). MRtrix3's dwi2mask,
+    dwidenoise, dwi2tensor, tensor2metric and amp2sh take {times as fast} times as long, in
+    {peak GB|MRtrix3} GB. They denoise only inside the mask, fit harmonics to one shell of two, and
+    write far fewer maps.
     """
     require(*CHAIN)
     with tempfile.TemporaryDirectory() as folder:
@@ -100,22 +103,25 @@ def bench_whole_job():
     target(f"nccflow is at least 3.5 times as fast as the masked chain: {speed:.2f}", speed >= 3.5)
 
 
+@condensed()
 def bench_real_scan():
     """The whole job on a real scan, with correction
 
-    `nccflow run --correct` on `brain_32dir`, timed in the same way. Here dwidenoise has no mask.
-    The chain corrects neither motion nor eddy currents.
+    `nccflow run --correct` takes {seconds|nccflow} s and {peak GB|nccflow} GB on `brain_32dir`.
+    That chain, which corrects nothing, takes {times as fast} times as long with an unmasked
+    dwidenoise, in {peak GB|MRtrix3} GB.
     """
     require(*CHAIN)
     speed = compare(real_data() / "brain_32dir/dwi.nii.gz", ["--correct"], 1000, masked=False)
     target(f"nccflow is at least 1.5 times as fast as the chain: {speed:.2f}", speed >= 1.5)
 
 
+@condensed()
 def bench_first_run():
     """The first run
 
-    The kernels are compiled when they are first used, and are then kept. This is the time of a
-    run on a small phantom with an empty cache, less that of the same run repeated.
+    An empty cache of compiled kernels adds {seconds of compiling|nccflow run} s to a run, or
+    {seconds of compiling|nccflow run --correct} s with `--correct`.
     """
     rows = []
     with tempfile.TemporaryDirectory() as folder:
@@ -127,11 +133,12 @@ def bench_first_run():
     table(["command", "seconds of compiling"], rows)
 
 
+@condensed()
 def bench_ten_times():
     """The whole job at ten times the size
 
-    `nccflow run` on the phantom above, and on that phantom tiled ten times, with the kernels
-    compiled. The peak is the resident memory of the command.
+    Tiled ten times ({GB as float32|96x96x600x64} GB as float32), the phantom takes
+    {seconds|96x96x600x64} s and {peak GB|96x96x600x64} GB of resident memory.
     """
     rows = []
     with tempfile.TemporaryDirectory() as folder:

@@ -22,6 +22,7 @@ from nccflow.recon._problem import Problem
 from nccflow.recon._shrinkage import nonlocal_shrinkage
 from nccflow.simulate import line_mask, variable_density_mask
 from tests.benchmarks.harness import THREADS, real_data, require, run, table, target, timed
+from tests.benchmarks.page import condensed
 from tests.support.kspace_files import (
     diffusion_kspace,
     fourier,
@@ -102,13 +103,13 @@ def compare(kspace, score):
     return images | {method: reconstruct(kspace, method=method) for method in METHODS}, best
 
 
+@condensed("method", "SNR (dB)", "SSIM", "SNR with phase (dB)")
 def bench_t1_slice():
     """Reconstruction of a T1 slice
 
-    DIPY's coronal slice, scaled to 1, with 20% of k-space drawn at variable density and noise of
-    0.01 in each channel. BART's weights are tuned against the truth, and ours are the defaults.
-    The slice is real, which flatters a prior on the phase, so the last column repeats the test
-    with a smooth random phase. The second table compares the penalties of non-local shrinkage.
+    DIPY's slice (tuning data), scaled to 1, has noise of 0.01 and 20% of k-space at variable
+    density. BART's weights are tuned against the truth, and ours are the defaults. A real-valued
+    slice flatters a prior on the phase, so the last column adds a smooth random one.
     """
     truth, kspace = t1_slice()
     score = partial(snr, truth)
@@ -129,15 +130,16 @@ def bench_t1_slice():
         )
 
 
+@condensed()
 def bench_real_kspace():
     """Reconstruction of real k-space
 
-    Fully sampled scans, cut to 20% of their points at variable density around a 16 x 16 centre,
-    or to 25% of their lines. The figures are SNRs in dB inside the object, against the root sum of
-    squares of the full data. That reference holds noise, which no method can predict, so the leads
-    are small on the noisy scans. BART has its own ESPIRiT maps and weights tuned against the
-    reference; ours have their own maps and the default weights, whose constants were chosen on
-    these scans and the T1 slice.
+    Four fully sampled scans (tuning data) are cut to 20% of their points around a 16x16 centre. The
+    score is the SNR in the object, against the root sum of squares of the full data, whose own
+    noise limits any lead. The default, nltv, leads by {lead} dB over the better of BART's wavelet
+    and TV priors, which get BART's ESPIRiT maps and weights tuned against that reference. With 25%
+    of the lines of one scan, nltv reaches {nltv|invivo_16ch, lines} dB and BART's wavelets
+    {BART wavelet, tuned|invivo_16ch, lines} dB.
     """
     rows, leads = [], {}
     for name, pattern in [*((name, "points") for name in SCANS), ("invivo_16ch", "lines")]:
@@ -149,18 +151,20 @@ def bench_real_kspace():
         if pattern == "points":
             leads[name] = score(images["nltv"]) - best
     table(["scan", *images], rows)
+    table(["points of", "lead"], [[name, f"{lead:.2f}"] for name, lead in leads.items()])
     for name, lead in leads.items():
         target(f"the default is no worse than tuned BART on {name}: {lead:+.2f} dB", lead >= 0)
     ahead = sum(lead >= 1 for lead in leads.values())
     target(f"the aim of a lead of 1 dB holds on every scan: {ahead} of 4", ahead == 4)
 
 
+@condensed()
 def bench_radial():
     """Reconstruction of radial k-space
 
-    BART's analytic phantom with 8 coils, on 32 spokes of a 128 x 128 image. The reference is its
-    Cartesian scan. BART gets maps from that scan, a weight tuned against it and the best overall
-    scale; ours come from the spokes alone.
+    On 32 spokes of BART's 128x128 phantom with 8 coils (tuning data), nltv reaches {SNR (dB)|nltv}
+    dB against the Cartesian scan. BART's TV reaches {SNR (dB)|BART TV, tuned} dB, with maps, weight
+    and scale from that scan.
     """
     with tempfile.TemporaryDirectory() as folder:
         wide, traj, spokes, grid, maps, out = (Path(folder, x) for x in "wtkgmo")
@@ -188,12 +192,13 @@ def bench_radial():
     )
 
 
+@condensed()
 def bench_speed():
     """Speed of reconstruction
 
-    Wall time over that of `bart pics` with TV and 100 iterations, on the same data and threads.
-    Our time includes the noise estimate and the coil maps; BART's includes its start and its
-    files, but not its maps.
+    On the Cartesian scans, nls takes {nls / BART} and nltv {nltv / BART} of the time of 100 TV
+    iterations of `bart pics`. Our time includes the noise and coil maps, and BART's its start-up
+    and files.
     """
     cases = {"T1 slice": t1_slice()[1]}
     for name in SCANS:
@@ -228,13 +233,13 @@ def t1_problem():
     return Problem(model, (kspace / SIGMA).astype(np.complex64), 1 / SIGMA)
 
 
+@condensed()
 def bench_shrinkage_and_reweighting():
     """Shrinkage against reweighting
 
-    Both minimise one cost on the T1 slice, with the same continuation, on one thread. As in Mohsin
-    et al. (2015), reweighting takes 225 iterations of ten conjugate-gradient steps. Each is timed
-    until its cost first comes within 0.1% of the lowest that reweighting reaches; shrinkage is
-    given the fewest iterations, in steps of 24, that get there.
+    On the T1 slice and one thread, with one continuation, shrinkage needs
+    {seconds to the goal|shrinkage} s and reweighting {seconds to the goal|reweighted} s to come
+    within 0.1% of the least cost of 225 reweightings (Mohsin et al. 2015).
     """
 
     def history(algorithm, iterations):
@@ -267,13 +272,13 @@ def bench_shrinkage_and_reweighting():
     target(f"shrinkage gets there at least 5 times sooner: {ratio:.1f}", ratio >= 5)
 
 
+@condensed()
 def bench_geman_yang():
     """Cost of the Geman-Yang forms
 
-    The time of one iteration on the T1 slice, in pairs of a forward and an inverse FFT of that
-    slice, on one thread; and each form's distance from the minimiser after 20 iterations. Then ten
-    iterations on a 110 x 512 x 384 volume in a fresh process, whose peak memory includes Python
-    and the data.
+    An iteration on the T1 slice costs {FFT pairs an iteration|generalised} pairs of FFTs in the
+    generalised form, and {FFT pairs an iteration|exact} in the exact one. Ten iterations on a
+    110x512x384 volume take {seconds} s and {peak GB} GB.
     """
     problem = t1_problem()
     image = problem.back_projection
@@ -311,14 +316,14 @@ def fa_errors(kspace, signal, gtab, mask):
     return [float(np.sqrt(np.mean((fa - truth) ** 2))) for fa in fas]
 
 
+@condensed()
 def bench_diffusion():
     """FA from undersampled k-space
 
-    A 96 x 96 phantom with two slices, b=0 and 20 directions at b=1000, and 8 coils. Each image has
-    a quarter of its lines, 12 of them central, and a smooth phase of its own. The figures are RMS
-    errors of FA inside the phantom, against the fit to the noiseless images. The last column is
-    the default method without the joint pass, whose constants were chosen on this phantom and on
-    a brain.
+    A 96x96 phantom (tuning data) has 20 directions at b=1000, 8 coils, and SNR 40 and 100 at b=0.
+    Each image has its own smooth phase and a quarter of its lines, 12 of them central. The FA error
+    is {nltv} with nltv, {nltv, not joint} without its joint pass, and {zero-filled} with zero
+    filling.
     """
     rows = []
     for sigma in (10, 25):
@@ -329,11 +334,12 @@ def bench_diffusion():
     target(f"the default has at most half the error of zero filling: {worst:.2f}", worst <= 0.5)
 
 
+@condensed()
 def bench_diffusion_brain():
     """FA from undersampled k-space of a brain
 
-    The same experiment, with two slices of a real scan of 21 volumes as the truth, once denoised.
-    Its detail is finer than the phantom's, so less of it can be recovered.
+    With two denoised slices of a real scan (tuning data) as the truth, whose detail is finer, these
+    errors are {nltv}, {nltv, not joint} and {zero-filled}.
     """
     data, gtab, voxel_size = load_scan(real_data(), "prisma hf")
     mask = brain_mask(data, gtab, voxel_size=voxel_size)[:, :, 16:32:8]

@@ -10,6 +10,7 @@ import numpy as np
 
 from nccflow.workflows import init_recon_wf, init_series_wf
 from tests.benchmarks.harness import THREADS, Skip, real_data, run, table, target, timed
+from tests.benchmarks.page import condensed
 from tests.support.dataset import add_series
 from tests.support.kspace_files import blobs, fourier, noise
 from tests.support.memory import measure
@@ -18,13 +19,12 @@ from tests.support.study import write_study
 SUBJECTS = 200
 
 
+@condensed()
 def bench_memory():
     """Memory against its estimate
 
-    Each node runs in a new process, as it does on a cluster, and its peak resident memory is set
-    beside the estimate that the scheduler is given. The inputs are a real brain of 82 x 82 x 48
-    voxels and 21 volumes, a phantom of 96 x 96 x 40 voxels and 91 volumes, and four-coil k-space
-    of 96 x 96 x 48 points, of which two iterations are run.
+    Each node runs in a new process, as on a cluster, on a real brain, a phantom and 3-D k-space
+    (development data). Its peak memory is {Ratio} of the estimate that the scheduler gets.
     """
     if sys.platform != "linux":
         raise Skip("peak memory is read from Linux's /proc")
@@ -60,12 +60,13 @@ def bench_memory():
     target(f"above 0.5 GB, every peak is over a third of it (at least {least:.2f})", least > 1 / 3)
 
 
+@condensed()
 def bench_large_study():
     """A study of 200 subjects
 
-    What `nccflow bids` costs beside the processing, timed from outside with Python's start-up.
-    One small phantom is processed, and its files and record are copied to 200 subjects. The
-    participant level then has nothing to recompute, and the group level writes its table and page.
+    With one phantom's results copied to 200 subjects, `nccflow bids` takes {seconds|Rerun of all} s
+    to find nothing to recompute, and {seconds|Group level} s for the group level, start-up
+    included.
     """
     with tempfile.TemporaryDirectory() as name:
         raw, out = Path(name, "raw"), Path(name, "out")

@@ -10,6 +10,7 @@ from nccflow import NoiseModel, TensorModel, denoise
 from nccflow.interfaces import FitTensor
 from nccflow.simulate import add_noise, make_phantom
 from tests.benchmarks.harness import THREADS, real_data, require, run, table, target, timed
+from tests.benchmarks.page import condensed
 from tests.support import tensors
 from tests.support.added_noise import CLEAR_SCANS, WHITE_FA, AddedNoise, load_slab, rms
 from tests.support.tensors import (
@@ -26,14 +27,15 @@ from tests.support.tensors import (
 SIGMA = 50.0
 
 
+@condensed(
+    "error of the mean", "SNR 5, FA 0.54", "SNR 5, FA 0.86", "SNR 15, FA 0.54", "SNR 15, FA 0.86"
+)
 def bench_koay():
-    """Tensors: Table 1 of Koay et al. (2006)
+    """Table 1 of Koay et al. (2006)
 
-    50,000 trials of Rician noise on one b=0 volume and 23 directions at b=1000, for tensors with
-    an FA of 0.54 and 0.86. The first table is the percent error of the mean trace, as in the
-    paper, which has no likelihood fits. Our Levenberg-Marquardt option reaches the same minima as
-    the full Newton method, so the paper's much larger errors for that method do not appear. The
-    second table is the root-mean-square percent error of single trials.
+    Cells are the percent error of the mean trace in 50,000 Rician trials, with one b=0 volume and
+    23 directions at b=1000. Only PML has tuned constants. Levenberg-Marquardt reaches the minima of
+    the full Newton method, so the paper's much larger errors for it do not appear.
     """
     gtab = tensors.koay_table()
     methods = {"NLS": ("NLS", "full"), "CNLS": ("CNLS", "full")}
@@ -62,14 +64,14 @@ def bench_koay():
     target("ML's error is under 5% at SNR 5, and under 0.5% at SNR 15", small.all())
 
 
+@condensed("fit", "FA error", "white FA bias", "MD error", "MD bias")
 def bench_raw_brains():
-    """Tensors: raw data of real brains
+    """Raw data of real brains
 
-    Complex noise is added to twelve central slices of five clear scans, until the weighted volumes
-    have an SNR of 3. The reference is the CNLS fit of the scan as it was. Errors are root mean
-    squares over tissue, MD is in µm²/ms, and white matter has a reference FA above 0.45. The noise
-    is estimated, except in the rows that say otherwise. PML's constants were chosen on 32dir, ap,
-    straight and simulations; pa and turned are second scans of two of those heads.
+    Noise is added to five scans as for denoising, down to SNR 3, and is estimated. All are PML's
+    tuning data or second scans of those heads. Within white matter the FA error is
+    {in white matter|PML} for PML and {in white matter|CNLS} for CNLS; in grey matter the bias is
+    {grey FA bias|PML} and {grey FA bias|CNLS}.
     """
     keys = ("fa", "white fa", "white bias", "grey bias", "md", "md bias")
     rows, ratios, white = [], [], []
@@ -96,12 +98,12 @@ def bench_raw_brains():
     target("PML's FA bias in white matter is within 0.06", np.abs(white).max() <= 0.06)
 
 
+@condensed("directions at b", "SNR", "N", "FA error", "MD bias", keys=3)
 def bench_raw_simulations():
-    """Tensors: raw data with a known truth
+    """Raw data with a known truth
 
-    20,000 tensors with a brain's spread of FA and MD, and the true noise given. SNR is that at b=0,
-    and there is one b=0 volume for every ten directions. Each cell gives CNLS, ML and PML in turn.
-    MD is in µm²/ms, and white matter has a true FA above 0.45.
+    20,000 tensors have a brain's spread of FA and MD (tuning data), and one b=0 volume for every
+    ten directions. SNR is that at b=0, and the noise is given. Cells are CNLS / ML / PML.
     """
     evals = tensors.tissue_evals(20_000, seed=1)
     truth, fa, md = turned(evals, len(evals)), dti.fractional_anisotropy(evals), evals.mean(axis=1)
@@ -129,14 +131,14 @@ def bench_raw_simulations():
     target("PML's FA and MD errors are at most 5% above CNLS's", all(better))
 
 
+@condensed("eigenvalues, µm²/ms", "noise from", "FA ratio", "MD ratio", "coverage, %", keys=2)
 def bench_uncertainty():
-    """Tensors: standard errors and the cone of uncertainty
+    """Standard errors and the cone of uncertainty
 
-    20,000 trials at SNR 20, with two b=0 volumes and 30 directions at b=1000. A ratio is the mean
-    reported standard error over the spread between trials. Coverage is the share of trials whose
-    95% cone holds the true axis. The last rows repeat this for eight denoised copies of the
-    phantom, where FA is above 0.4: the raw data's sigma errs on the safe side, which is why
-    `FitTensor` uses it, and the residuals do not.
+    CNLS, ML and PML fit 20,000 trials at SNR 20 with 30 directions at b=1000; the errors have no
+    tuned constants. A ratio is the reported standard error over the spread of the trials, and
+    coverage is that of the 95% cone. After denoising (eight copies, FA above 0.4), the raw data's
+    sigma errs on the safe side, so `FitTensor` uses it.
     """
     gtab, noise = tensors.table((1000, 30), n_b0=2), NoiseModel(SIGMA)
     rows = []
@@ -182,13 +184,14 @@ def _series():
     return np.asfortranarray(add_noise(phantom.signal, SIGMA)), phantom.gtab, phantom.mask
 
 
+@condensed()
 def bench_speed_against_dipy():
-    """Tensors: speed against DIPY
+    """Speed against DIPY
 
-    The phantom's 190,000 masked voxels, with 64 volumes at SNR 20, from an array to DIPY's
-    `TensorFit`. DIPY is timed on every 40th voxel; it has no threads, so ours is also timed on
-    one. The cost is the sum of squared residuals, compared where DIPY's tensor is positive
-    definite.
+    On 190,000 voxels of 64 volumes, CNLS is {speed over DIPY's NLLS|CNLS} times as fast as DIPY's
+    NLLS ({speed over DIPY's NLLS|CNLS, one thread} times on one thread, which DIPY uses), and ML
+    {speed over DIPY's NLLS|ML} times. DIPY fits every 40th voxel. Where its tensor is positive
+    definite, CNLS has the larger squared residual in {higher cost}.
     """
     data, gtab, mask = _series()
     sample = data[mask][::40].astype(float)
@@ -210,6 +213,7 @@ def bench_speed_against_dipy():
     fits = TensorModel(gtab).fit(sample), theirs
     own, other = (np.sum((fit.predict(gtab) - sample) ** 2, axis=1) for fit in fits)
     excess = (own / other - 1)[theirs.evals[:, 2] > 1e-8].max()
+    table(["higher cost"], [["no voxel" if excess < 1e-9 else "some voxels"]])
     target(
         "CNLS is at least 100 times as fast as DIPY's NLLS",
         times["DIPY NLLS"] >= 100 * times["CNLS"],
@@ -219,12 +223,13 @@ def bench_speed_against_dipy():
     target("PML takes at most twice as long as ML", times["PML"] <= 2 * times["ML"])
 
 
+@condensed()
 def bench_speed_against_mrtrix():
-    """Tensors: speed against MRtrix3
+    """Speed against MRtrix3
 
-    The same series and mask, as uncompressed NIfTI files, with equal threads. `dwi2tensor` is an
-    iterated linear fit that writes the tensor alone. `FitTensor` writes 15 images, among them the
-    standard errors and the cone; it is timed in a process that has already loaded nccflow.
+    On that series, CNLS on arrays is {speed over dwi2tensor|CNLS, arrays} times as fast as
+    `dwi2tensor` on uncompressed files. `FitTensor`, which writes 15 images and not one, is
+    {speed over dwi2tensor|FitTensor, file to file} times as fast once nccflow is loaded.
     """
     require("dwi2tensor", "tensor2metric")
     data, gtab, mask = _series()

@@ -48,13 +48,17 @@ def timed(function, repeats=3):
     return best, result
 
 
+def markdown(header, rows):
+    lines = (
+        " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row)
+        for row in [header, ["---"] * len(header), *rows]
+    )
+    return "".join(f"| {line} |\n" for line in lines)
+
+
 def table(header, rows):
-    """Print a Markdown table, ready for the docs."""
-    print()
-    for row in [header, ["---"] * len(header), *rows]:
-        cells = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row)
-        print("| " + " | ".join(cells) + " |")
-    print(flush=True)
+    """Print a Markdown table, from which the docs take their figures."""
+    print(f"\n{markdown(header, rows)}", flush=True)
 
 
 def target(description, met):
