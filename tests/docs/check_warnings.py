@@ -1,12 +1,14 @@
-"""docs/warnings.md quotes every warning in the source, and nothing that is no longer there."""
+"""Lint: docs/warnings.md quotes every warning in the source, and nothing that is not there."""
 
 import ast
 import re
+import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
 ISSUERS = ("warn", "notes.append")
 LEAST_LETTERS = 15  # With fewer, a call only passes on a message that was written elsewhere.
+LEAST_WARNINGS = 50  # Finding no more means that `messages` misses a way to warn.
 
 ROWS = re.findall(r"^\| (`.*?`) \|", (ROOT / "docs/warnings.md").read_text("utf-8"), re.M)
 QUOTES = [quote for row in ROWS for quote in re.findall(r"`(.*?)`", row)]
@@ -31,12 +33,18 @@ def messages():
                     yield path.name, text_of(node)
 
 
-def test_each_warning_has_a_row():
+def problems():
     written = [(name, text) for name, text in messages() if len(text) >= LEAST_LETTERS]
-    assert len(written) > 50
-    assert [x for x in written if not any(quote in x[1] for quote in QUOTES)] == []
-
-
-def test_each_row_quotes_the_source():
+    if len(written) <= LEAST_WARNINGS:
+        yield f"Only {len(written)} warnings were found in the source; update ISSUERS."
+    for name, text in written:
+        if not any(quote in text for quote in QUOTES):
+            yield f"{name}: this warning has no row in docs/warnings.md: {text}"
     source = "|".join(map(text_of, TREES.values()))
-    assert [quote for quote in QUOTES if quote not in source] == []
+    for quote in QUOTES:
+        if quote not in source:
+            yield f"docs/warnings.md: no warning says `{quote}`"
+
+
+if __name__ == "__main__":
+    sys.exit("\n".join(problems()) or 0)
