@@ -88,27 +88,31 @@ def _section(benchmark, output):
         parts.append(textwrap.fill(text, WIDTH, break_on_hyphens=False) + "\n")
     if hasattr(benchmark, "condensed"):
         columns, keys = benchmark.condensed
-        tables = [_merged(rows, columns, keys)] if columns else []
+        tables = [_merged(tables, columns, keys)] if columns else []
     return "\n".join(parts + tables)
 
 
+def _cells(table):
+    return [[x.strip() for x in line[1:-1].split("|")] for line in table.splitlines()]
+
+
 def _rows(table):
-    header, _, *rows = ([x.strip() for x in line[1:-1].split("|")] for line in table.splitlines())
+    header, _, *rows = _cells(table)
     return [dict(zip(header, row, strict=True)) for row in rows]
 
 
-def _merged(rows, columns, keys):
-    groups = {}
-    for row in rows:
-        if set(columns) <= set(row):
-            groups.setdefault(tuple(row[x] for x in columns[:keys]), []).append(row)
-    if not groups:
+def _merged(tables, columns, keys):
+    matching = [x for x in tables if set(columns) <= set(_cells(x)[0])]
+    if not matching:
         raise LookupError(f"no printed table has the columns {columns}")
+    groups = {}
+    for row in _rows(matching[0]):
+        groups.setdefault(tuple(row[x] for x in columns[:keys]), []).append(row)
     merged = [
         [*key, *(_range([row[x] for row in group]) for x in columns[keys:])]
         for key, group in groups.items()
     ]
-    return harness.markdown(columns, merged)
+    return harness.markdown(columns, merged) if merged else ""
 
 
 def _range(cells):
