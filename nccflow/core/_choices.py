@@ -1,9 +1,9 @@
-"""The choices and limits that the numerics share with the flags, which cannot wait for NumPy."""
+"""The choices and limits that the numerics share with the flags, which must not load NumPy."""
 
 B0_THRESHOLD = 50  # DIPY's: scanners label their b=0 images with up to this, in s/mm².
 NORM_RULES = ("check", "normalise", "scale")
 
-CEILINGS = (4095.0, 32767.0, 65535.0)  # Of the integers that scanners store.
+CEILINGS = (4095.0, 32767.0, 65535.0)  # Maxima of the integers that scanners store.
 MIN_COILS = 0.5  # One real channel.
 PRIORS = ("auto", "lowrank", "tv", "plain-tv")
 DENOISING_METHODS = ("mm", "gaussian", "squared")

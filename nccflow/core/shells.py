@@ -13,7 +13,8 @@ from nccflow.core._errors import InputError
 if TYPE_CHECKING:
     from dipy.core.gradients import GradientTable
 
-_SAME_AXIS = np.cos(np.radians(3.0))  # Motion correction turns repeats of a direction a little.
+# Directions within 3° count as one, since motion correction rotates repeats a little.
+_SAME_AXIS = np.cos(np.radians(3.0))
 
 
 def check_table(gtab: object, n_volumes: int) -> None:
@@ -51,7 +52,7 @@ def shells(gtab: GradientTable) -> dict[int, NDArray[np.intp]]:
 
 
 def group_bvals(volumes: NDArray[np.intp], bvals: NDArray) -> list[NDArray[np.intp]]:
-    """Part weighted `volumes` into shells, lowest first."""
+    """Split weighted `volumes` into shells, lowest first."""
     ordered = volumes[np.argsort(bvals[volumes])]
     return [np.sort(shell) for shell in _split(ordered, bvals)] if ordered.size else []
 

@@ -40,9 +40,9 @@ if TYPE_CHECKING:
 LEAST_VOLUMES = 5  # With fewer, there is too little redundancy for the low-rank prior.
 
 _MARGIN = 2  # Voxels around the mask, which give those at its edge their neighbours.
-# A true floor cannot exceed the power of the darker volumes; twice that allows for sigma's error.
-_DARK, _MOST_FLOOR = 0.25, 2
-_LEAST_SIGMA = 1e-10  # Of the signal. Squared, a smaller one would soon overflow float32.
+_DARK = 0.25  # The quantile of the volumes' power that the noise floor cannot exceed.
+_MOST_FLOOR = 2  # The factor by which it may do so without a warning, for the error of sigma.
+_LEAST_SIGMA = 1e-10  # Least sigma over the signal; the square of a higher SNR overflows float32.
 
 
 def denoise(
@@ -143,7 +143,7 @@ def denoise_with_diagnostics(
     selected, stored, offset = series.mask & series.measured, series, 0.0
     if method != "gaussian" and not is_complex:
         offset = rounding_offset(series, np.median(sigma[selected]))
-    # The priors know one level of noise, so volumes with another are scaled to it and back.
+    # The priors assume one level of noise, so volumes with another are scaled to it and back.
     scales = scales_of(noise, series.data.shape[3])
     if is_uneven := noise.volume_scales is not None:
         series = equalised(series, scales, offset)
@@ -206,7 +206,7 @@ def _estimated_noise(
 
 
 def _checked_sigma(series: Series, sigma: NDArray, n_coils: NDArray, has_floor: bool) -> NDArray:
-    """Warn of a sigma that the data has no room for, and lift one that float32 cannot resolve."""
+    """Warn of a sigma whose floor exceeds the data, and raise one that float32 cannot resolve."""
     where = series.measured
     if has_floor:
         floor = np.median(2 * n_coils[where] * sigma[where] ** 2.0)

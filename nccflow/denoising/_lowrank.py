@@ -3,7 +3,7 @@
 A first pass shrinks the singular values of patches (Gavish and Donoho 2017). Its result is the
 pilot for passes of a Wiener filter, each of which guides the next. For magnitudes they filter the
 target of a majorize-minimize step, which has no noise floor. Last, the anisotropy that filtering
-took is given back. These are plug-in filters: no cost is minimised.
+removed is restored. These are plug-in filters: no cost is minimised.
 
 Everything is in units of the local sigma.
 """
@@ -36,23 +36,30 @@ from nccflow.kernels import (
 from nccflow.ncc import invert_ncc_mean, ratio, variance_of_mean
 from nccflow.noise import Series, as_series, shared_noise
 
-# The pilot needs more voxels to find the components of more volumes, but the larger its patch,
-# the more of a small bundle is lost in it.
-_VOXELS_PER_VOLUME, _PILOT_VOXELS = 1.5, (18, 216)
+# Voxels in the pilot's patch for each volume, since more volumes need more samples.
+_VOXELS_PER_VOLUME = 1.5
+# The bounds of that patch's size; a larger patch loses more of a small bundle.
+_PILOT_VOXELS = (18, 216)
 _PILOT_STRIDE = 0.7  # Strides are shares of a patch's edge.
 # The stride of each pass, and whether it is staggered. A pass that only guides can be coarse.
 _WIENER_PASSES = ((0.75, False), (0.5, True), (0.5, False))
-_ALONE_VOXELS, _ALONE_STRIDE = (27, 216), 0.4  # With no pass to follow, shrinkage needs more.
-# These leave the least bias at high b in simulations with 1 to 32 coils.
-_DOUBT_PER_RANK, _MOST_DOUBT, _DOUBT_OFFSET = 1.5, 0.2, 0.65
-# The brightest shell of the background stays below this times the fourth root of N.
-_LEAST_OBJECT, _MARGIN = 1.2, 2
-# Magnitudes cannot tell less than this from zero, and a zero would ruin fits of the logarithm.
+_ONE_PASS_VOXELS = (27, 216)  # The bounds for `shrink_patches`, which no Wiener pass follows.
+_ONE_PASS_STRIDE = 0.4  # Its stride, which is finer for the same reason.
+# The variance of the estimate near the floor, in sigma², is modelled as min(slope * rank / volumes,
+# cap) * (sqrt(N) - offset). These values leave the least bias at high b in simulations with 1 to 32
+# coils.
+_VARIANCE_SLOPE, _VARIANCE_CAP, _VARIANCE_OFFSET = 1.5, 0.2, 0.65
+# In its brightest shell, background stays below this times the fourth root of N.
+_LEAST_OBJECT = 1.2
+_MARGIN = 2  # Voxels around the object that get the fine passes too.
+# Lower bound of the result, in sigmas. Magnitudes cannot tell less from zero, and a zero would
+# break fits of the log signal.
 _LEAST_RESULT = 0.2
-# A few estimates near zero in the lowest weighted shell let a tensor's MD run away. So that shell
-# is kept above this share of its mean, up to a level that the data could refute. A larger share,
-# or the same for the higher shells, would put back part of the floor along the fibres.
-_LEAST_SHARE, _REFUTABLE = 0.2, 0.5
+# Lower bound of the lowest weighted shell, as a share of its mean: values near zero there make MD
+# diverge. A larger share, or the same bound on higher shells, would put back part of the floor
+# along the fibres.
+_LEAST_SHARE = 0.2
+_HIGHEST_BOUND = 0.5  # The cap on that bound, in sigmas; the data can resolve a higher signal.
 
 
 def denoise_lowrank(
@@ -73,17 +80,18 @@ def denoise_lowrank(
     if problem.method == "mm":
         map_items(filters.invert_mean, range(len(out)), threads)
     # The variance of the estimate near the floor grows with the rank and with N.
-    doubt = np.minimum(_DOUBT_PER_RANK * rank / len(series.volumes), _MOST_DOUBT)
-    doubt *= np.sqrt(problem.n_coils) - _DOUBT_OFFSET
+    variance = np.minimum(_VARIANCE_SLOPE * rank / len(series.volumes), _VARIANCE_CAP)
+    variance *= np.sqrt(problem.n_coils) - _VARIANCE_OFFSET
     transform = frequencies(later, shared.correlations, filters.weight**2)
     shells, fine = shell_labels(series.data, series.measured, series.volumes), filters
     for step, (stride, staggered) in enumerate(_WIENER_PASSES):
-        target, wiener = partial(fine.target, doubt), partial(fine.wiener, transform)
+        target, wiener = partial(fine.target, variance), partial(fine.wiener, transform)
         inside, strides = fine.problem.active, _strides(later, stride)
         sweep(target, wiener, out, inside, later, strides, step, threads, staggered=staggered)
         if step == 0 and problem.method != "squared":
             fine = replace(filters, problem=replace(problem, active=filters.near_signal(shells)))
-    noise = np.inf if problem.method == "squared" else filters.weight  # Squares have no one level.
+    # The noise of squared magnitudes depends on the signal, so it has no single level.
+    noise = np.inf if problem.method == "squared" else filters.weight
     refit(out, target, inside, shells, noise, threads)
     map_items(partial(filters.to_signal, shells), range(len(out)), threads)
     parameters = {
@@ -108,9 +116,9 @@ def shrink_patches(data: NDArray, sigma: float, threads: int) -> NDArray[np.floa
     problem = Problem(series, active, series.on_grid(sigma), series.on_grid(1.0), "gaussian", 0.0)
     out = np.zeros((*series.grid, n_volumes), np.float32)
     filters = _Filters(problem, out, 1.0, shared_noise(series).redundancy)
-    n_voxels = np.clip(_VOXELS_PER_VOLUME * n_volumes, *_ALONE_VOXELS) * filters.redundancy
+    n_voxels = np.clip(_VOXELS_PER_VOLUME * n_volumes, *_ONE_PASS_VOXELS) * filters.redundancy
     shape = patch_shape(series.grid, n_voxels, series.voxel_size)
-    strides = _strides(shape, _ALONE_STRIDE)
+    strides = _strides(shape, _ONE_PASS_STRIDE)
     sweep(filters.measurements, filters.shrink, out, active, shape, strides, 0, threads)
     result = np.zeros(series.data.shape, np.float32)
     result[..., series.volumes] = np.maximum(out, 0) * sigma
@@ -121,14 +129,14 @@ def _patch_shapes(
     series: Series, redundancy: float, patch_size: int | tuple[int, ...] | None
 ) -> tuple[Shape, Shape]:
     """Return the patch of the pilot, and that of the Wiener filter."""
-    n_volumes, room = len(series.volumes), series.grid
+    n_volumes, bounds = len(series.volumes), series.grid
     if patch_size is None:
         n_voxels = np.clip(_VOXELS_PER_VOLUME * n_volumes, *_PILOT_VOXELS)
-        first = patch_shape(room, n_voxels * redundancy, series.voxel_size)
+        first = patch_shape(bounds, n_voxels * redundancy, series.voxel_size)
     else:
         edges = [patch_size] * 3 if np.ndim(patch_size) == 0 else [*np.ravel(patch_size), 1, 1]
-        first = room = tuple(np.minimum(edges[:3], room).tolist())
-    shapes = (patch_shape(room, n, series.voxel_size) for n in range(MOST_VOXELS, 0, -1))
+        first = bounds = tuple(np.minimum(edges[:3], bounds).tolist())
+    shapes = (patch_shape(bounds, n, series.voxel_size) for n in range(MOST_VOXELS, 0, -1))
     return first, next(shape for shape in shapes if math.prod(shape) <= MOST_VOXELS)
 
 
@@ -148,11 +156,11 @@ class _Filters:
         values /= self.problem.sigma[:, :, z, None].astype(np.float32)
         return np.square(values, out=values) if self.problem.method == "squared" else values
 
-    def target(self, doubt: NDArray, z: int) -> NDArray[np.float32]:
+    def target(self, variance: NDArray, z: int) -> NDArray[np.float32]:
         """Return the slice that the Wiener filter treats as Gaussian data."""
         values = self.measurements(z)
         if self.problem.method == "mm":
-            maps = self.problem.n_coils, doubt, self.problem.active
+            maps = self.problem.n_coils, variance, self.problem.active
             rows = (a.reshape(-1, a.shape[2]) for a in (values, self.estimate[:, :, z].copy()))
             _majorize(*rows, *(field[:, :, z].flatten() for field in maps))
         return values
@@ -185,7 +193,7 @@ class _Filters:
         elif self.problem.method == "mm":
             np.maximum(plane, _LEAST_RESULT, out=plane)
             lowest = (shells == max(shells.max() - 1, 0)).astype(np.float32)
-            least = np.minimum(plane @ (_LEAST_SHARE * lowest / lowest.sum()), _REFUTABLE)
+            least = np.minimum(plane @ (_LEAST_SHARE * lowest / lowest.sum()), _HIGHEST_BOUND)
             np.maximum(plane, least[..., None] * lowest, out=plane)
         plane *= self.problem.sigma[x][..., None].astype(np.float32)
 
@@ -222,31 +230,31 @@ def _add_patches(
     centred: NDArray,
     scales: NDArray,
     means: NDArray,
-    trust: NDArray,
+    patch_weights: NDArray,
     ranks: NDArray,
 ) -> None:
     """Add `centred * scales + means` as the estimate of each patch."""
-    sums, tallies = totals.sums, totals.tallies
+    sums, weight_sums = totals.sums, totals.weight_sums
     for k, first in enumerate(totals.first):
         for i, taper in enumerate(totals.window):
-            row, weight = first + i, trust[k] * taper
-            tallies[row, 0] += weight
-            tallies[row, 1] += weight * ranks[k]
+            row, weight = first + i, patch_weights[k] * taper
+            weight_sums[row, 0] += weight
+            weight_sums[row, 1] += weight * ranks[k]
             for j in range(means.shape[1]):
                 sums[row, j] += weight * (centred[k, i, j] * scales[k, j] + means[k, j])
 
 
 @kernel
-def _majorize(y: NDArray, x: NDArray, n_coils: NDArray, doubt: NDArray, active: NDArray) -> None:
+def _majorize(y: NDArray, x: NDArray, n_coils: NDArray, variance: NDArray, active: NDArray) -> None:
     """Replace the active rows of y by the target of the majorant at x.
 
     Near the floor the data measures x², so smoothing gives the root mean square of what it
-    averages, which exceeds the mean by about `doubt` / 2x. The target is lowered to match.
+    averages, which exceeds the mean by about `variance` / 2x. The target is lowered to match.
     """
     for row in range(len(y)):
         if active[row]:
             n = n_coils[row]
             for j in range(y.shape[1]):
                 signal = max(x[row, j], LOWEST_SIGNAL)
-                excess = doubt[row] * signal * n / (signal * signal + n) ** 2
+                excess = variance[row] * signal * n / (signal * signal + n) ** 2
                 y[row, j] = y[row, j] * ratio(n, signal * y[row, j]) - excess

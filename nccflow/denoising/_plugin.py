@@ -12,7 +12,7 @@ from nccflow.ncc import bessel_ratio, invert_ncc_mean
 
 Prior = Callable[..., ArrayLike]
 
-_STEPS = 3  # Each calls the prior once more, and the estimate starts close to its limit.
+_STEPS = 3  # MM iterations. Each calls the prior once, and the start is already close to the limit.
 
 
 def denoise_plugin(

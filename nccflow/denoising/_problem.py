@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from nccflow.noise import Series
 
-LOWEST_SIGNAL = 0.01  # In sigmas. Zero is a fixed point of MM.
+LOWEST_SIGNAL = 0.01  # Lower bound of the estimate in sigmas, since zero is a fixed point of MM.
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Problem:
     """What the scanner's rounding took from each value, on average."""
 
     def measurements(self, region: tuple[slice, ...]) -> NDArray[np.float32]:
-        """Return a copy of a region. The likelihood of a magnitude knows no negative value."""
+        """Return a copy of a region. For the likelihood, negative values become zero."""
         values = self.series.block(region)
         if self.offset:
             values += self.offset

@@ -1,18 +1,18 @@
-"""Give back what filtering took: anisotropy, and the contrast of very small structures.
+"""Restore what filtering removed: anisotropy, and the contrast of very small structures.
 
-A filter of least squared error pulls each voxel towards its neighbours. Their fibres point
+A minimum-error filter smooths each voxel towards its neighbours. Their fibres point
 elsewhere, so FA falls, and by more the lower the SNR. The loss can be measured: it is the part of
 the residual that runs parallel to the estimate's own anisotropy, which is the deviation of each
 volume from the mean of its shell. So that anisotropy is scaled to fit the data by least squares,
 with one factor for each small neighbourhood. The directions stay as they are, and a uniform
 bundle, where nothing was lost, hardly changes.
 
-The same pull dims a lesion of one voxel. That shows as a mean residual over a shell which noise
-cannot explain, and such a mean is given back too.
+The same smoothing dims a lesion of one voxel. That shows as a mean residual over a shell which
+noise cannot explain, and such a mean is restored too.
 
-Crossing fibres lie in patterns over the volumes that are too weak for one patch to find, but that
+Crossing fibres lie in principal components that are too weak for one patch to find, but that
 the whole image shows clearly. Where the tissue is anisotropic enough to hold them, part of the
-residual along those patterns is given back as well.
+residual along those components is restored as well.
 """
 
 import numpy as np
@@ -22,20 +22,28 @@ from scipy import ndimage
 from nccflow.denoising._sweep import Source
 from nccflow.kernels import borrowing_helper, kernel, map_items
 
-_SHELL_GAP = 1.15  # A ratio of powers. The sorted volumes of one shell lie closer together.
-_SAMPLE = 10_000  # Voxels. They give the power of a volume to about 1%.
-_HOT_QUANTILE = 0.99  # Values above it are held down, so that a spike makes no shell of its own.
+# Least ratio of powers between two shells; the volumes of one lie closer together.
+_SHELL_GAP = 1.15
+_SAMPLE = 10_000  # Voxels sampled, which give the power of a volume to about 1%.
+# Values are clipped at this quantile, so that a spike makes no shell of its own.
+_CLIP_QUANTILE = 0.99
 _NEIGHBOURHOOD = 3  # Voxels along each axis. A factor from one voxel would bring its noise back.
 _RIDGE = 1.0  # In sigma². It keeps tissue without anisotropy from being fitted to its noise.
-_SIGNIFICANT = 1.5  # In standard errors. A residual has less spread than the noise has.
-_LARGEST_FACTOR = 2.0  # A filter that halved the anisotropy has not found its direction either.
-# The share of the residual that a weak pattern gets back, and the power in sigma² at which it gets
-# half of that. In simulated white matter these give the least error of the signal.
-_MOST_RETURNED, _HALF_POWER = 0.5, 0.7
-_CLEAR_POWER = 30.0  # In sigma². Patches find a pattern of this power by themselves.
+# Standard errors above which a shell's mean residual is restored. It is low because a residual has
+# less variance than the noise.
+_SIGNIFICANT = 1.5
+# Largest gain on the anisotropy; where more was lost, its direction is unreliable.
+_LARGEST_FACTOR = 2.0
+_MOST_RESTORED = 0.5  # Largest share of the residual that is restored along a weak component.
+# The power, in sigma², at which half of that is restored. These two values give the least error of
+# the signal in simulated white matter.
+_HALF_POWER = 0.7
+# The power, in sigma², from which the patch filter keeps a component by itself.
+_STRONG_POWER = 30.0
 _LARGEST_POWER = 1e12  # In sigma². The square of more would overflow float32.
-_NOISE_QUANTILE = 0.4  # Of the patterns. Up to here they hold only the noise that filtering left.
-_STRONG_SHARE = 0.05  # Of all anisotropy. Stronger patterns are the tensor's, which patches find.
+# Components up to this quantile of power hold only the noise that filtering left.
+_NOISE_QUANTILE = 0.4
+_STRONG_SHARE = 0.05  # Components with more of all anisotropy are the tensor's, which patches keep.
 
 
 def shell_labels(data: NDArray, measured: NDArray[np.bool_], volumes: NDArray) -> NDArray[np.intp]:
@@ -44,7 +52,7 @@ def shell_labels(data: NDArray, measured: NDArray[np.bool_], volumes: NDArray) -
     Shells that are too alike to be told apart only get a little less of their anisotropy back.
     """
     sample = np.abs(_sample(data, measured)[:, volumes])
-    powers = np.mean(np.minimum(sample, np.quantile(sample, _HOT_QUANTILE, axis=0)) ** 2, axis=0)
+    powers = np.mean(np.minimum(sample, np.quantile(sample, _CLIP_QUANTILE, axis=0)) ** 2, axis=0)
     order = np.argsort(powers, kind="stable")
     labels = np.zeros(len(powers), np.intp)
     labels[order[1:]] = np.cumsum(powers[order[1:]] > _SHELL_GAP * powers[order[:-1]])
@@ -62,8 +70,8 @@ def refit(
     """Refit `estimate` in place to the slices of `data`, whose standard deviation is `noise`."""
     slices, shares = range(active.shape[2]), 1 / np.bincount(shells)
     lost, kept = np.zeros((2, len(slices), *active.shape[:2]))
-    patterns, strengths = _patterns(_sample(estimate, active), shells)
-    weak = _MOST_RETURNED / (1 + (strengths / _STRONG_SHARE) ** 2)
+    components, strengths = _principal_components(_sample(estimate, active), shells)
+    weak = _MOST_RESTORED / (1 + (strengths / _STRONG_SHARE) ** 2)
 
     def measure(z: int) -> None:
         inside = active[:, :, z]
@@ -78,11 +86,11 @@ def refit(
         _add_anisotropy(rows, extra[z][inside], shells, shares)
         powers = np.outer(anisotropy[z][inside].astype(np.float32), strengths)
         powers /= noise**2
-        gains = weak * powers / ((powers + _HALF_POWER) * (1 + powers / _CLEAR_POWER))
-        estimate[:, :, z][inside] = rows + ((values - rows) @ patterns * gains) @ patterns.T
+        gains = weak * powers / ((powers + _HALF_POWER) * (1 + powers / _STRONG_POWER))
+        estimate[:, :, z][inside] = rows + ((values - rows) @ components * gains) @ components.T
 
     map_items(measure, slices, threads)
-    # Not a running sum, in which one hot voxel would drown its whole line.
+    # Not a running sum, whose rounding error after a spike would affect the whole line.
     box = np.ones((_NEIGHBOURHOOD,) * 3)
     lost, kept, counts = map_items(
         lambda field: ndimage.correlate(field, box, mode="constant"),
@@ -101,15 +109,15 @@ def _sample(series: NDArray, where: NDArray[np.bool_]) -> NDArray[np.float64]:
     return series[chosen].astype(float)
 
 
-def _patterns(sample: NDArray, shells: NDArray) -> tuple[NDArray, NDArray]:
+def _principal_components(sample: NDArray, shells: NDArray) -> tuple[NDArray, NDArray]:
     """Return the principal components of the anisotropy as columns, and the share of each."""
     deviations = sample - sample @ ((shells[:, None] == shells) / np.bincount(shells)[shells])
     norms = np.linalg.norm(deviations, axis=1, keepdims=True)
-    deviations /= np.maximum(norms / max(np.quantile(norms, _HOT_QUANTILE), _RIDGE), 1)
-    powers, patterns = np.linalg.eigh(deviations.T @ deviations)
+    deviations /= np.maximum(norms / max(np.quantile(norms, _CLIP_QUANTILE), _RIDGE), 1)
+    powers, components = np.linalg.eigh(deviations.T @ deviations)
     powers -= np.quantile(powers, _NOISE_QUANTILE)
     shares = np.maximum(powers, 0) / max(powers.sum(), _RIDGE)
-    return patterns.astype(np.float32), shares.astype(np.float32)
+    return components.astype(np.float32), shares.astype(np.float32)
 
 
 @borrowing_helper

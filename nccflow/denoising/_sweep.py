@@ -9,18 +9,18 @@ from numpy.typing import NDArray
 
 from nccflow.kernels import Bar, Shape, kernel, map_items, occupied, origins
 
-_LEAST_WEIGHT = 1e-30  # Its inverse still fits in float32.
+_LEAST_WEIGHT = 1e-30  # Lower bound of a sum of weights, whose inverse still fits in float32.
 
 
 class Totals(NamedTuple):
-    """Where the estimates for the patches of a bar add up. Rows are the bar's voxels."""
+    """The accumulators for a bar, which is one line of patches. Rows are the bar's voxels."""
 
     first: NDArray[np.intp]
     """(patches,): the first row of each."""
     window: NDArray[np.float64]
-    """(voxels of a patch,): a patch describes its middle best."""
+    """(voxels of a patch,): a taper, as estimates are best at a patch's centre."""
     sums: NDArray[np.float32]
-    tallies: NDArray[np.float64]
+    weight_sums: NDArray[np.float64]
     """(rows, 2): the sums of the weights, and of the weighted ranks."""
 
 
@@ -56,7 +56,7 @@ def sweep(
     rank = np.zeros(active.shape, np.float32)
     # Slices first, so that each is one block of memory. Slice z lives at z % depth.
     slab_values, slab_sums = np.zeros((2, depth, *active.shape[:2], n_volumes), np.float32)
-    slab_tallies = np.zeros((depth, *active.shape[:2], 2))
+    slab_weights = np.zeros((depth, *active.shape[:2], 2))
 
     def load(z: int) -> None:
         if active[:, :, z].any():
@@ -68,19 +68,19 @@ def sweep(
             return None
         bar = np.s_[starts[0] : starts[-1] + size, y : y + height, z : z + depth]
         sums = np.zeros((*active[bar].shape, n_volumes), np.float32)
-        tallies = np.zeros((*active[bar].shape, 2))
+        weight_sums = np.zeros((*active[bar].shape, 2))
         starts = starts - starts[0]
-        rows = sums.reshape(-1, n_volumes), tallies.reshape(-1, 2)
+        rows = sums.reshape(-1, n_volumes), weight_sums.reshape(-1, 2)
         values = np.stack([slab_values[(z + k) % depth][bar[:2]] for k in range(depth)], axis=2)
         filter_bar(values, bar, starts, size, Totals(starts * height * depth, window, *rows))
-        return bar, sums, tallies
+        return bar, sums, weight_sums
 
     def merge(bars: list, following: int, z: int) -> None:
-        total, tally = slab_sums[z % depth], slab_tallies[z % depth]
-        for (x, y, own), sums, tallies in bars:
-            _add_slice(sums, tallies, z - own.start, x.start, y.start, total, tally)
+        total, weight_sum = slab_sums[z % depth], slab_weights[z % depth]
+        for (x, y, own), sums, weight_sums in bars:
+            _add_slice(sums, weight_sums, z - own.start, x.start, y.start, total, weight_sum)
         if z < following:
-            _take_means(total, tally, active[:, :, z].copy(), z, out, rank)
+            _take_means(total, weight_sum, active[:, :, z].copy(), z, out, rank)
 
     staggered &= 2 * strides[1] <= height and 2 * strides[2] <= depth
     loaded = 0
@@ -94,7 +94,7 @@ def sweep(
 
 @kernel
 def _add_slice(
-    sums: NDArray, tallies: NDArray, z: int, x: int, y: int, total: NDArray, tally: NDArray
+    sums: NDArray, weight_sums: NDArray, z: int, x: int, y: int, total: NDArray, weight_sum: NDArray
 ) -> None:
     """Add slice z of a bar to the slice in which its corner lies at x and y."""
     for i in range(sums.shape[0]):
@@ -103,22 +103,22 @@ def _add_slice(
             for volume in range(len(source)):
                 target[volume] += source[volume]
             for column in range(2):
-                tally[x + i, y + j, column] += tallies[i, j, z, column]
+                weight_sum[x + i, y + j, column] += weight_sums[i, j, z, column]
 
 
 @kernel
 def _take_means(
-    total: NDArray, tally: NDArray, active: NDArray, z: int, out: NDArray, rank: NDArray
+    total: NDArray, weight_sum: NDArray, active: NDArray, z: int, out: NDArray, rank: NDArray
 ) -> None:
     """Write a finished slice to `out` and `rank`, and clear it for the next one."""
     for i in range(total.shape[0]):
         for j in range(total.shape[1]):
             source, target = total[i, j], out[i, j, z]
             if active[i, j]:
-                share = 1 / max(tally[i, j, 0], _LEAST_WEIGHT)
-                rank[i, j, z] = tally[i, j, 1] * share
+                share = 1 / max(weight_sum[i, j, 0], _LEAST_WEIGHT)
+                rank[i, j, z] = weight_sum[i, j, 1] * share
                 for volume in range(len(source)):
                     target[volume] = source[volume] * np.float32(share)
             for volume in range(len(source)):
                 source[volume] = 0
-            tally[i, j, 0] = tally[i, j, 1] = 0
+            weight_sum[i, j, 0] = weight_sum[i, j, 1] = 0

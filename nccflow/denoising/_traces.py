@@ -13,7 +13,7 @@ from nccflow.ncc import NoiseModel, invert_ncc_mean, scales_of
 if TYPE_CHECKING:
     from dipy.core.gradients import GradientTable
 
-_LEAST_DIRECTIONS = 3  # From which a scanner computes a trace image.
+_LEAST_DIRECTIONS = 3  # The fewest from which a scanner computes a trace image.
 
 
 def denoise_traces(result: Denoised, data: NDArray, gtab: "GradientTable", threads: int) -> None:

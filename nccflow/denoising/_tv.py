@@ -114,8 +114,8 @@ def _iterate(
         for i in range(n):
             bar[i] = (out0[i] - in0[i]) + (out1[i] - in1[i]) + (out2[i] - in2[i])
         for i in range(n):
-            pull = tau * precision[i]
-            new = (x[i] + tau * bar[i] + pull * target[i]) / (np.float32(1) + pull)
+            data_weight = tau * precision[i]
+            new = (x[i] + tau * bar[i] + data_weight * target[i]) / (np.float32(1) + data_weight)
             new = max(new, np.float32(0))
             bar[i], x[i] = new + (new - x[i]), new
 

@@ -14,16 +14,19 @@ from nccflow.kernels import map_items, patch_shape
 from nccflow.ncc import Estimate, invert_ncc_mean, majorize_minimize, ncc_mean, ncc_variance
 
 _SAMPLE_VOXELS = 30_000  # The weight is chosen on a block of this size.
-_SAMPLE_VOLUMES = 3  # The darkest, the median and the brightest.
+_SAMPLE_VOLUMES = 3  # The weight is chosen on the darkest, the median and the brightest volume.
 _INNER_ITERATIONS = 25  # Enough for one MM step, which starts from the solution of the last.
-_ONLY_ITERATIONS = 4 * _INNER_ITERATIONS  # A least-squares solve has no such start.
-_MOST_MM_STEPS, _TOLERANCE = 40, 1e-4  # MM stops when a step gains less log-likelihood a voxel.
-_LOWEST_START = 0.1  # In sigmas. Zero is a fixed point of MM.
-# In sigmas: a probe must stand clear of the solver's own error, and stay in the linear range.
-_PROBE, _MOST_PROBES = 0.3, 4
+_COLD_ITERATIONS = 4 * _INNER_ITERATIONS  # For a least-squares solve, which has no warm start.
+_MOST_MM_STEPS = 40  # Most MM iterations.
+_TOLERANCE = 1e-4  # MM stops when a step gains less log-likelihood than this for each voxel.
+_LOWEST_START = 0.1  # Lower bound of the start in sigmas, since zero is a fixed point of MM.
+# Size of the random perturbation in sigmas: above the solver's error, yet still linear.
+_PROBE = 0.3
+_MOST_PROBES = 4  # Most perturbations that are averaged, for a small image.
 _EQUAL_RISK = 3e-4  # In sigma². Stein's estimate cannot rank weights whose risks are closer.
-# The concave penalty fades within half the floor, and its slope at zero is a share of TV's.
-_REACH, _PULL = 0.15, 0.5
+# The concave penalty's scale over sigma sqrt(N); it levels off within half the floor.
+_CONCAVE_SCALE = 0.15
+_CONCAVE_SLOPE = 0.5  # Its slope at zero, as a share of the TV weight.
 # The search covers weights from 0.03 to 8.5, which suit clear images and pure noise.
 _FIRST_WEIGHT, _WEIGHT_STEP, _MOST_STEPS = 0.5, 1.5, 7
 
@@ -95,7 +98,7 @@ class Volume:
 
     def _least_squares(self, values: NDArray, sigma: NDArray, weight: float) -> NDArray:
         solver = TotalVariation(sigma, self.active, self.voxel_size, weight)
-        return solver.solve(values, solver.start(values), _ONLY_ITERATIONS).reshape(values.shape)
+        return solver.solve(values, solver.start(values), _COLD_ITERATIONS).reshape(values.shape)
 
     def _likelihood(self, weight: float, callback: Any) -> NDArray:
         solver = TotalVariation(self.sigma, self.active, self.voxel_size, weight)
@@ -103,19 +106,22 @@ class Volume:
 
         # The likelihood is flat to fourth order at zero, so TV alone would lift the background.
         # A concave penalty, which is constant above half the floor, holds it down.
-        reach, pull = _REACH * sigma * np.sqrt(n), (0 if self.plain else _PULL * weight) * sigma
+        scale, slope = (
+            _CONCAVE_SCALE * sigma * np.sqrt(n),
+            (0 if self.plain else _CONCAVE_SLOPE * weight) * sigma,
+        )
 
         def estimate(state: NDArray) -> Estimate:
             x = state[:, : y.size].copy()
-            near_zero = -np.sum(pull * reach / sigma**2 * np.expm1(-x / reach))
+            near_zero = -np.sum(slope * scale / sigma**2 * np.expm1(-x / scale))
             return Estimate(x, state, np.array([solver.penalty(x[0]) + near_zero]))
 
         def solve(target: NDArray, state: NDArray, rows: NDArray) -> Estimate:
-            tangent = pull * np.exp(-state[:, : y.size] / reach)
+            tangent = slope * np.exp(-state[:, : y.size] / scale)
             solver.solve(target - tangent, state[0], _INNER_ITERATIONS)
             return estimate(state)
 
-        # The start is a smoothed image with its floor removed, kept clear of the trap at zero.
+        # The start is a smoothed image with its floor removed, kept above the fixed point at zero.
         state = solver.start(y)
         x = invert_ncc_mean(solver.solve(y, state, _INNER_ITERATIONS), sigma, n)
         state[: y.size] = x = np.maximum(x, _LOWEST_START * sigma)[0] * self.active.ravel()
@@ -146,9 +152,11 @@ class Volume:
         slopes = []
         for _ in range(int(np.clip(_SAMPLE_VOXELS // x.size, 1, _MOST_PROBES))):
             probe = rng.choice([-_PROBE, _PROBE], x.shape) * self.sigma
-            nudged = self.values + probe * self.active
-            nudged = nudged if self.method == "gaussian" else np.abs(nudged)
-            slopes.append((self._mean(replace(self, values=nudged).denoise(weight)) - mean) / probe)
+            perturbed = self.values + probe * self.active
+            perturbed = perturbed if self.method == "gaussian" else np.abs(perturbed)
+            slopes.append(
+                (self._mean(replace(self, values=perturbed).denoise(weight)) - mean) / probe
+            )
         terms = (mean - self.values) ** 2 + 2 * variance * np.mean(slopes, axis=0)
         return float(np.mean((terms / self.sigma**2)[self.active]))
 
@@ -165,6 +173,6 @@ class Volume:
         low, middle, high = risk(step - 1), risk(step), risk(step + 1)
         curvature = max(low - 2 * middle + high, 1e-30)
         vertex = np.clip((low - high) / (2 * curvature), -0.5, 0.5)
-        # Near the floor the risk is flat and blind to lost signal, so err on the low side.
-        caution = min(np.sqrt(2 * _EQUAL_RISK / curvature), 0.5)
-        return float(_FIRST_WEIGHT * _WEIGHT_STEP ** (step + vertex - caution))
+        # Near the floor the risk is flat and insensitive to lost signal, so err on the low side.
+        margin = min(np.sqrt(2 * _EQUAL_RISK / curvature), 0.5)
+        return float(_FIRST_WEIGHT * _WEIGHT_STEP ** (step + vertex - margin))

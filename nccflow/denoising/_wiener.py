@@ -33,8 +33,9 @@ from nccflow.kernels import (
 
 MOST_VOXELS = LANES  # Larger patches blur fine bundles, and smaller ones remove less noise.
 
-_WEAKEST_COMPONENT = 3.0  # Its energy, in sigma². Spread over a patch, less would get no gain.
-_LEAST_NOISE = 0.05  # Of a frequency, in sigma². The measured correlations cannot resolve less.
+_WEAKEST_COMPONENT = 3.0  # Least energy of a component in sigma²; a weaker one would get no gain.
+# Least noise variance of a frequency in sigma²; the correlations resolve no less.
+_LEAST_NOISE = 0.05
 _LARGEST_VALUE = 1e12  # In sigmas. Sums of larger squares would overflow float32.
 
 
@@ -81,7 +82,7 @@ def add_wiener_estimates(
     n_voxels, n_volumes = len(totals.window), data.shape[1]
     measured, expected = _transposed(data), _transposed(pilot)
     sums = np.zeros(measured.shape, np.float32)
-    guide, surplus, voxels = aligned_rows(n_volumes), aligned_rows(n_volumes), aligned_rows(2)
+    guide, residual, voxels = aligned_rows(n_volumes), aligned_rows(n_volumes), aligned_rows(2)
     columns = np.ones((3, n_volumes), np.float32)
     means, scales, energies = columns[0], columns[1], columns[2]
     profiles = np.zeros((min(n_volumes, n_voxels - 1), n_volumes), np.float32)
@@ -93,15 +94,15 @@ def add_wiener_estimates(
         for i in range(n_voxels):
             voxels[0, i] = active[first + i]
         n, used = coils[first + n_voxels // 2] if len(coils) else 0.0, load(voxels, 0, 0)
-        _centre(measured, expected, first, used, n, guide, surplus, means, scales, energies)
-        rank = _components(guide, surplus, energies, weakest, profiles, images)
+        _centre(measured, expected, first, used, n, guide, residual, means, scales, energies)
+        rank = _components(guide, residual, energies, weakest, profiles, images)
         _transform(images, 2 * rank, transform.forward, spectra)
         passed = _apply_gains(spectra, rank, noise)
         _transform(spectra, rank, transform.inverse, images)
-        # A patch counts for less, the more noise it lets through. Each mean passes whole.
+        # A patch is weighted by the inverse of its remaining noise. The means are not filtered.
         for i in range(n_voxels):
             voxels[1, i] = totals.window[i] / (n_volumes + passed)
-            totals.tallies[first + i, 0] += voxels[1, i]
+            totals.weight_sums[first + i, 0] += voxels[1, i]
         _add(profiles, images, rank, scales, means, load(voxels, 1, 0), first, sums)
     for row in range(len(totals.sums)):
         for j in range(n_volumes):
@@ -126,12 +127,12 @@ def _centre(
     used: Lanes,
     n_coils: float,
     guide: NDArray,
-    surplus: NDArray,
+    residual: NDArray,
     means: NDArray,
     scales: NDArray,
     energies: NDArray,
 ) -> None:
-    """Write the pilot's patch to `guide`, and the data's less that to `surplus`, both centred."""
+    """Write the pilot's patch to `guide`, and the data's less that to `residual`, both centred."""
     share = np.float32(1) / total(used)
     for j in range(len(guide)):
         measured, expected = load(data, j, first), load(pilot, j, first)
@@ -141,14 +142,14 @@ def _centre(
         factors = used * (np.float32(1) / scales[j])
         centred = (expected - expected_mean) * factors
         store(guide, j, 0, centred)
-        store(surplus, j, 0, (measured - mean) * factors - centred)
+        store(residual, j, 0, (measured - mean) * factors - centred)
         energies[j] = total(centred * centred)
 
 
 @borrowing_helper
 def _components(
     guide: NDArray,
-    surplus: NDArray,
+    residual: NDArray,
     energies: NDArray,
     weakest: float,
     profiles: NDArray,
@@ -182,7 +183,7 @@ def _components(
             left = load(guide, j, 0) - overlap * expected
             store(guide, j, 0, left)
             energies[j] = total(left * left)
-            measured += overlap * load(surplus, j, 0)
+            measured += overlap * load(residual, j, 0)
         store(images, 2 * rank, 0, expected)
         store(images, 2 * rank + 1, 0, measured)
     return len(profiles)

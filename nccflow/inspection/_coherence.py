@@ -15,14 +15,14 @@ from scipy import ndimage
 
 from nccflow.inspection._statistics import compact_blocks
 
-_LEAST_FA = 0.2
-_MOST_VOXELS = 30_000
-_LEAST_VOXELS = 200
-_LEAST_SLICES = 5  # A handful of slices need not be neighbours.
-_BLOCKS = 64  # Neighbours are not independent, so errors come from the scatter between blocks.
-_LEAST_COHERENCE = 0.1
-_CHANCE = 10.0  # Over the root of the voxels: what a small, smooth field can score by luck.
-_CLEAR = 4.0  # In standard errors.
+_LEAST_FA = 0.2  # Below this FA, a voxel's principal direction is unreliable.
+_MOST_VOXELS = 30_000  # Voxels sampled at most, which bounds the time.
+_LEAST_VOXELS = 200  # With fewer anisotropic voxels, the check is undecided.
+_LEAST_SLICES = 5  # An axis with fewer slices is not used, since they may not be adjacent.
+_BLOCKS = 64  # Blocks whose scatter gives the standard error, as neighbours are correlated.
+_LEAST_COHERENCE = 0.1  # Least best score at which any other arrangement is rejected.
+_CHANCE = 10.0  # A smooth field of n voxels can score up to this over sqrt(n) by chance.
+_Z_THRESHOLD = 4.0  # Standard errors by which an arrangement must be worse to be rejected.
 
 AS_GIVEN = "x,y,z"
 
@@ -58,35 +58,35 @@ def check_axes(directions: NDArray, fa: NDArray, steps: NDArray) -> AxisCheck:
         Its columns are the steps along the image's axes, as lengths in the frame of the table.
     """
     arrangements = _arrangements()
-    reach = (np.array(fa.shape) >= _LEAST_SLICES).astype(int)
+    radius = (np.array(fa.shape) >= _LEAST_SLICES).astype(int)
     # The rim is left out: motion and eddy currents make it anisotropic, even in water.
-    inner = ndimage.minimum_filter(fa > 0, 4 * reach + 1, mode="nearest")
+    inner = ndimage.minimum_filter(fa > 0, 4 * radius + 1, mode="nearest")
     voxels = np.argwhere(inner & (fa > _LEAST_FA))
-    voxels = voxels[((voxels >= reach) & (voxels < fa.shape - reach)).all(axis=1)]
-    if len(voxels) < _LEAST_VOXELS or reach.sum() < 2:
+    voxels = voxels[((voxels >= radius) & (voxels < fa.shape - radius)).all(axis=1)]
+    if len(voxels) < _LEAST_VOXELS or radius.sum() < 2:
         return AxisCheck({}, list(arrangements))
     voxels = voxels[:: len(voxels) // _MOST_VOXELS + 1]
-    offsets = np.array([d for d in product(*(range(-r, r + 1) for r in reach)) if d > (0, 0, 0)])
+    offsets = np.array([d for d in product(*(range(-r, r + 1) for r in radius)) if d > (0, 0, 0)])
     towards = offsets @ steps.T
     towards = towards / np.linalg.norm(towards, axis=1, keepdims=True)
     own = directions[tuple(voxels.T)].astype(float)
 
-    def likeness(offset: NDArray) -> NDArray:
+    def similarity(offset: NDArray) -> NDArray:
         at = tuple((voxels + offset).T)
         return fa[at] * np.sum(own * directions[at], axis=1) ** 8
 
-    alike = np.stack([likeness(d) + likeness(-d) for d in offsets], axis=1)
+    similar = np.stack([similarity(d) + similarity(-d) for d in offsets], axis=1)
     # Distant neighbours are less alike whatever the table, as across thick slices.
-    alike = _standardise(alike / np.maximum(alike.mean(axis=0), 1e-12))
+    similar = _standardise(similar / np.maximum(similar.mean(axis=0), 1e-12))
     blocks = compact_blocks(voxels, _BLOCKS)
     shares = np.array([
-        np.bincount(blocks, np.sum(alike * _standardise((own @ (towards @ m).T) ** 2), axis=1))
+        np.bincount(blocks, np.sum(similar * _standardise((own @ (towards @ m).T) ** 2), axis=1))
         for m in arrangements.values()
     ])  # fmt: skip
     scores = shares.sum(axis=1)
     order = np.argsort(-scores.round(9), kind="stable")
     errors = np.std(shares[order[0]] - shares, axis=1, ddof=1) * np.sqrt(shares.shape[1])
-    worse = scores[order[0]] - scores > _CLEAR * errors + 1e-9
+    worse = scores[order[0]] - scores > _Z_THRESHOLD * errors + 1e-9
     worse &= scores[order[0]] > max(_LEAST_COHERENCE, _CHANCE / np.sqrt(len(voxels)))
     names = list(arrangements)
     return AxisCheck(

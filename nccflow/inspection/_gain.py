@@ -1,4 +1,4 @@
-"""Steps in gain, drift and single odd volumes, from the level of each volume.
+"""Gain steps, signal drift and outlier volumes, from the level (mean signal) of each volume.
 
 The logarithm of a volume's level is modelled as its shell's mean, plus a smooth function of its
 direction, plus noise. The sizes of the last two are not known, so the evidence for a step, a drift
@@ -20,15 +20,19 @@ from nccflow.inspection._summary import SeriesSummary
 from nccflow.inspection._table import Table
 from nccflow.inspection._volumes import LEAST_PEERS
 
-# Each of these changes MD at b=1000 by about 2%, if one b=0 image comes first.
-_STEP, _DRIFT, _ODD = 0.03, 0.04, 0.07
-_UNEVEN = 0.08
-_EVIDENCE = 5.0  # The logarithm of a Bayes factor.
-_MOST_TERMS = 12
-_SIZES = 0.002 * 2.6 ** np.arange(5)  # From the steadiest scanner up.
-_EDDY = (0.0, 0.04)  # Eddy currents stretch an image and so dim it, in step with the gradient.
-_UNCANCELLED = 0.08  # Of a typical cell's anisotropy, what is left in a brain's level.
-_PRIOR = 0.3  # The standard deviation of a fault's size.
+_STEP = 0.03  # Least gain step reported; it changes MD at b=1000 by about 2%.
+_DRIFT = 0.04  # Least drift reported; likewise, if one b=0 image comes first.
+_ODD = 0.07  # Least deviation of one volume reported; likewise.
+_UNEVEN = 0.08  # Least scatter within a shell reported, as a standard deviation of log signal.
+_LOG_BAYES_FACTOR = 5.0  # Least log Bayes factor at which a fault is added to the model.
+_MOST_TERMS = 12  # Most faults that the model takes.
+# Candidate standard deviations of the log signal, from the most stable scanner up.
+_SIZES = 0.002 * 2.6 ** np.arange(5)
+# Candidate intensity changes from eddy currents, which are linear in the gradient.
+_EDDY = (0.0, 0.04)
+# Share of a typical cell's anisotropy that remains in a brain's mean signal.
+_RESIDUAL_ANISOTROPY = 0.08
+_PRIOR_SD = 0.3  # Prior standard deviation of a fault's size.
 _SLOPE = 5e-3  # In mm²/s: how fast the signal may fall with b within one shell.
 
 
@@ -42,7 +46,9 @@ class Gain(NamedTuple):
 
 def check_gain(summary: SeriesSummary, table: Table, skipped: NDArray) -> Gain:
     count = len(summary.means)
-    faint = [v for _, shell in table.groups if summary.clear[shell].mean() < 0.5 for v in shell]
+    faint = [
+        v for _, shell in table.groups if summary.above_noise[shell].mean() < 0.5 for v in shell
+    ]
     table = table.without([*faint, *skipped])
     volumes = table.volumes
     if len(volumes) <= len(table.groups):
@@ -90,7 +96,7 @@ class _Model:
             finer[block] = fourth + 0.2 * sixth
             if levels.diverse:
                 typical = levels.anisotropy[members[0]]
-                allowed = shown = _UNCANCELLED * typical + 0.4 * typical**2
+                allowed = shown = _RESIDUAL_ANISOTROPY * typical + 0.4 * typical**2
             else:
                 allowed = 1.0
                 shown = np.linalg.norm(levels.values[members] @ tensor_basis(bvecs))
@@ -111,13 +117,13 @@ class _Model:
         chosen: list[int] = []
         projected = self.precisions @ terms
         for _ in range(_MOST_TERMS):
-            information = np.sum(projected * terms, axis=1) + _PRIOR**-2
-            pull = self.levels @ projected
-            gains = 0.5 * (pull**2 / information - np.log(information * _PRIOR**2))
+            information = np.sum(projected * terms, axis=1) + _PRIOR_SD**-2
+            projection = self.levels @ projected
+            gains = 0.5 * (projection**2 / information - np.log(information * _PRIOR_SD**2))
             evidence = special.logsumexp(self.scores[:, None] + gains, axis=0) + odds
             evidence[chosen] = -np.inf
             best = int(evidence.argmax())
-            if evidence[best] - special.logsumexp(self.scores) < _EVIDENCE:
+            if evidence[best] - special.logsumexp(self.scores) < _LOG_BAYES_FACTOR:
                 break
             chosen.append(best)
             self.scores = self.scores + gains[:, best]
@@ -128,7 +134,7 @@ class _Model:
             )
         sizes = np.zeros(terms.shape[1])
         sizes[chosen] = (
-            _PRIOR**2 * special.softmax(self.scores) @ (self.levels @ projected)[:, chosen]
+            _PRIOR_SD**2 * special.softmax(self.scores) @ (self.levels @ projected)[:, chosen]
         )
         return sizes
 
@@ -180,9 +186,9 @@ def _uneven(table: Table, levels: NDArray, errors: NDArray) -> list[Finding]:
     for b, volumes in table.groups:
         basis = tensor_basis(table.bvecs[volumes] * (b > 0))
         changes = levels[volumes] - levels[volumes].mean()
-        freedom, explained = len(volumes) - basis.shape[1] - 1, np.sum((changes @ basis) ** 2)
-        if freedom >= 4 and np.ptp(table.bvals[volumes]) * _SLOPE < 2 * _UNEVEN:
-            variance = (np.sum(changes**2) - explained) / freedom
+        dof, explained = len(volumes) - basis.shape[1] - 1, np.sum((changes @ basis) ** 2)
+        if dof >= 4 and np.ptp(table.bvals[volumes]) * _SLOPE < 2 * _UNEVEN:
+            variance = (np.sum(changes**2) - explained) / dof
             least = max(_UNEVEN, 4 * errors[volumes].mean())
             if variance > least**2 and explained <= 4 * basis.shape[1] * variance:
                 found.append((b, volumes, float(np.sqrt(variance))))

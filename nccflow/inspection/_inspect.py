@@ -17,14 +17,14 @@ from nccflow.inspection._processed import check_denoised, check_saturation
 from nccflow.inspection._slices import check_slices
 from nccflow.inspection._summary import SeriesSummary, coarsen
 from nccflow.inspection._table import Table
-from nccflow.inspection._volumes import check_remainder, find_empty, find_foreign
+from nccflow.inspection._volumes import check_remainder, find_empty, find_unmeasured
 from nccflow.inspection._weighting import check_decay, find_misplaced
 from nccflow.kernels import as_mask, as_voxel_size
 
 if TYPE_CHECKING:
     from dipy.core.gradients import GradientTable
 
-_LEAST_VOXELS = 200  # Fewer are a sample of voxels, and no image.
+_LEAST_VOXELS = 200  # With fewer voxels, the spatial checks are skipped.
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class Inspection:
     Attributes
     ----------
     findings
-        Empty for a sound series.
+        Empty for a valid series.
     volumes
         The volumes to keep.
     slice_axis
@@ -98,7 +98,7 @@ def inspect_series(
     voxel_size
         Lengths along the three axes, in any unit. Motion is measured in the shortest.
     slice_axis
-        The axis across the slices; by default the third. A plain loss is found along any axis.
+        The axis across the slices; by default the third. A large loss is found along any axis.
     leave_out
         Volumes to drop whatever they hold, counted from 0.
     """
@@ -129,7 +129,7 @@ def inspect_series(
     summary = SeriesSummary(array, cells, result.volumes, selected)
     if gtab is not None:
         table = Table.of(gtab).without(np.setdiff1d(np.arange(count), result.volumes))
-        if table.groups and (findings := find_foreign(summary, table)):
+        if table.groups and (findings := find_unmeasured(summary, table)):
             result = _with(result, findings)
             table = table.without([volume for found in findings for volume in found.volumes])
             summary = SeriesSummary(array, cells, result.volumes, selected)
@@ -156,16 +156,16 @@ def kept_volumes(count: int, leave_out: Iterable[int]) -> NDArray[np.intp]:
 def _compare(
     result: Inspection, summary: SeriesSummary, table: Table, voxel_size: NDArray
 ) -> Inspection:
-    """Compare the volumes with each other; under a wrong table, most of that means nothing."""
+    """Compare the volumes with each other, and stop early if the table does not match."""
     slices = check_slices(summary, table, result.slice_axis)
-    gain = check_gain(summary, table, slices.spoilt)
+    gain = check_gain(summary, table, slices.corrupted)
     signal = slices.signal * np.exp(gain.levels)[:, None]
     result = replace(result, slice_axis=slices.axis, slice_signal=signal)
     if mismatch := find_misplaced(summary, table) or check_decay(summary, table, gain.log_gain):
         result = _with(result, mismatch)
         if mismatch[0].action == "no fit":
             return result
-    motion = check_motion(summary, table.without(slices.spoilt), voxel_size)
+    motion = check_motion(summary, table.without(slices.corrupted), voxel_size)
     findings = [*gain.findings, *slices.findings, *motion.findings, *check_denoised(summary, table)]
     return _with(replace(result, displacement=motion.voxels), findings)
 

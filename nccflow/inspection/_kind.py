@@ -7,13 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nccflow.inspection._findings import OVERRIDE, Finding
-from nccflow.inspection._summary import thin_out
+from nccflow.inspection._summary import sample_voxels
 
-_LEAST_VALUES = 200
-_FULL_TURNS = (2 * np.pi, 360.0, 4095.0, 65535.0)  # Of a phase that is stored from 0 up.
-_MASKED = 0.1  # The share of zeros in a map that was computed inside a mask.
-_TISSUE_ADC = (4e-4, 1.6e-3)  # In mm²/s.
-_HIGHEST_FA = (0.8, 1.23)  # A tensor with a negative eigenvalue reaches sqrt(3/2).
+_LEAST_VALUES = 200  # With fewer non-zero values, the kind of image is not judged.
+# The maxima of phase images that are stored from 0 up.
+_PHASE_MAXIMA = (2 * np.pi, 360.0, 4095.0, 65535.0)
+_MASKED = 0.1  # Least share of zeros in a map that was computed inside a mask.
+_TISSUE_ADC = (4e-4, 1.6e-3)  # The range of the median ADC of tissue, in mm²/s.
+# The range of an FA map's maximum; a negative eigenvalue allows sqrt(3/2).
+_HIGHEST_FA = (0.8, 1.23)
 
 
 # The words of a DICOM ImageType that mark an image as something else. "DERIVED" alone does not:
@@ -51,7 +53,7 @@ def _refusal(cause: str) -> list[Finding]:
 
 
 def _identify(data: NDArray) -> str | None:
-    sample = thin_out(data).astype(float)
+    sample = sample_voxels(data).astype(float)
     sample = np.where(np.isfinite(sample), sample, 0)
     values = sample[sample != 0]
     if len(values) < _LEAST_VALUES:
@@ -83,7 +85,7 @@ def _identify(data: NDArray) -> str | None:
 
 def _is_wrapped(sample: NDArray, top: float) -> bool:
     """A magnitude's histogram thins out towards its top, where that of a phase is cut off."""
-    if not any(0.98 * turn < top < 1.001 * turn for turn in _FULL_TURNS):
+    if not any(0.98 * turn < top < 1.001 * turn for turn in _PHASE_MAXIMA):
         return False
     counts = np.maximum(np.count_nonzero(sample, axis=0), 1)
     highest = np.sum((sample > 0.9 * top) & (sample < top), axis=0) / counts

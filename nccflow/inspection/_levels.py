@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 from nccflow.inspection._summary import SeriesSummary
 from nccflow.inspection._table import Table
 
-_ISOTROPIC = 0.4  # The share of the cells that give the level, about that of grey matter.
-_REGION = 100  # The cells whose fibres run alike.
-_FLOOR_ERROR = 0.1  # The floor in tissue is only roughly that of the background.
-_LEAST_DIRECTIONS = 10
+# Share of the cells, the most isotropic, that are used: about that of grey matter.
+_ISOTROPIC = 0.4
+_REGION = 100  # Cells that share one fibre orientation, and so count as one sample.
+_FLOOR_ERROR = 0.1  # Relative error of taking the background's noise floor for the tissue's.
+_LEAST_DIRECTIONS = 10  # Fewer directions cannot show whether fibre orientations vary.
 
 
 class Levels(NamedTuple):
@@ -31,10 +32,10 @@ def measure_levels(summary: SeriesSummary, table: Table) -> Levels:
     regions, diverse = max(summary.inside.sum() / _REGION, 1), False
     for b, volumes in table.groups:
         signal = summary.tissue[volumes].mean(axis=0)
-        lit = logs[volumes][
+        bright_logs = logs[volumes][
             :, signal >= min(2 * summary.floor[volumes].mean(), np.quantile(signal, 0.8))
         ]
-        changes = lit - lit.mean(axis=0)
+        changes = bright_logs - bright_logs.mean(axis=0)
         level = np.median(changes, axis=1)
         for _ in range(3):
             variances = np.var(changes - level[:, None], axis=0)
@@ -60,8 +61,8 @@ def _is_diverse(bvecs: NDArray, changes: NDArray) -> bool:
     basis = tensor_basis(bvecs)
     changes = changes - changes.mean(axis=1, keepdims=True)
     rest = np.sum((changes - basis @ (basis.T @ changes)) ** 2, axis=0) / (len(bvecs) - 6)
-    steady = rest <= np.median(rest)  # Motion spoils the others.
-    if basis.shape[1] < 5 or steady.sum() < _REGION:
+    well_fitted = rest <= np.median(rest)  # Motion corrupts the others.
+    if basis.shape[1] < 5 or well_fitted.sum() < _REGION:
         return False
-    sizes = np.linalg.eigvalsh(np.cov(basis.T @ changes[:, steady]))
-    return bool(sizes[0] > max(0.06 * sizes[-1], 3 * rest[steady].mean()))
+    sizes = np.linalg.eigvalsh(np.cov(basis.T @ changes[:, well_fitted]))
+    return bool(sizes[0] > max(0.06 * sizes[-1], 3 * rest[well_fitted].mean()))

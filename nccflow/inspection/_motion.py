@@ -12,16 +12,21 @@ from nccflow.inspection._statistics import compact_blocks
 from nccflow.inspection._summary import LEAST_SLICES, SeriesSummary
 from nccflow.inspection._table import Table
 
-_LIMIT = 0.5  # In voxels, as a root mean square over the object's surface.
-_WIDE_LIMIT = 1.0  # For eddy currents, which most scans have, and between shells.
-_CLEAR = 3.0  # In standard errors.
-_EXPLAINED, _MOSTLY = 0.42, 0.65  # Of a difference, by a displacement that is no mere contrast.
-_NEARLY_ALL, _FEW_POINTS = 0.8, (700, 2500)
-_POINTS = 4000
-_BLOCKS = 64
-_STEPS = 6
-_LEAST_CELLS = 400
-_LEAST_FOR_EDDY = 10
+_LIMIT = 0.5  # Least motion reported, in voxels, as an RMS over the object's surface.
+_EDDY_LIMIT = 1.0  # The same for eddy currents, which most scans have, and between shells.
+_Z_THRESHOLD = 3.0  # Standard errors that a displacement must exceed.
+# Least share of the difference between two images that motion must explain.
+_LEAST_EXPLAINED = 0.42
+# Above this share, shifts count even along an axis on which the object is cut off.
+_WELL_EXPLAINED = 0.65
+_LEAST_IF_SMALL = 0.8  # The least share in a small image, where chance explains more.
+# Numbers of surface points between which the least share is interpolated.
+_FEW_POINTS = (700, 2500)
+_POINTS = 4000  # Surface points sampled at most, which bounds the time.
+_BLOCKS = 64  # Blocks of points, whose scatter gives the standard error.
+_ITERATIONS = 6  # Most Gauss-Newton iterations.
+_LEAST_CELLS = 400  # A smaller object is not registered.
+_LEAST_FOR_EDDY = 10  # Fewest volumes of a shell in which eddy currents are told from motion.
 
 
 class Motion(NamedTuple):
@@ -34,11 +39,13 @@ def check_motion(summary: SeriesSummary, table: Table, voxel_size: NDArray) -> M
     images = summary.cells.values
     distance = np.full(len(images), np.nan)
     moved, warped = np.zeros((2, len(images)), bool)
-    groups = [(b, volumes) for b, volumes in table.groups if summary.clear[volumes].mean() > 0.5]
+    groups = [
+        (b, volumes) for b, volumes in table.groups if summary.above_noise[volumes].mean() > 0.5
+    ]
     usable = np.array(images.shape[1:]) >= LEAST_SLICES
     if not groups or usable.sum() < 2 or summary.inside.sum() < _LEAST_CELLS:
         return Motion([], distance)
-    frame = _Frame(summary, voxel_size, usable)
+    surface = _SurfaceRegistration(summary, voxel_size, usable)
     outlines = []
     for b, volumes in groups:
         stack = images[volumes] / summary.means[volumes, None, None, None].astype(np.float32)
@@ -46,25 +53,27 @@ def check_motion(summary: SeriesSummary, table: Table, voxel_size: NDArray) -> M
         outlines.append(_outline(mean, summary))
         if len(volumes) == 1:
             continue
-        poses, errors, explained = frame.register(mean, stack)
+        poses, errors, explained = surface.register(mean, stack)
         distance[volumes] = rest = _from_centre(poses)
         if b and len(volumes) >= _LEAST_FOR_EDDY:
             design = np.column_stack([np.ones(len(volumes)), table.bvecs[volumes]])
             rest = _from_centre(poses - design @ np.linalg.lstsq(design, poses)[0])
-        sure = (distance[volumes] > np.maximum(_LIMIT, _CLEAR * errors)) & (
-            explained > frame.enough
+        significant = (distance[volumes] > np.maximum(_LIMIT, _Z_THRESHOLD * errors)) & (
+            explained > surface.least_explained
         )
-        moved[volumes] = sure & (rest > _LIMIT + errors)
-        warped[volumes] = sure & (distance[volumes] > _WIDE_LIMIT)
+        moved[volumes] = significant & (rest > _LIMIT + errors)
+        warped[volumes] = significant & (distance[volumes] > _EDDY_LIMIT)
 
     main = max(range(len(groups)), key=lambda index: len(groups[index][1]))
-    found = frame.register(outlines[main], np.array(outlines), across=True)
+    found = surface.register(outlines[main], np.array(outlines), other_contrast=True)
     for (_, volumes), pose, error, explained in zip(groups, *found, strict=True):
-        apart = np.linalg.norm(pose)
+        separation = np.linalg.norm(pose)
         # Where the field of view cuts off one side, fluid around the other passes for a shift.
-        shift = apart if explained > _MOSTLY else np.linalg.norm(pose[frame.enclosed])
-        if shift > max(_WIDE_LIMIT, _CLEAR * error) and explained > frame.enough:
-            distance[volumes], moved[volumes] = np.fmax(distance[volumes], apart), True
+        shift = (
+            separation if explained > _WELL_EXPLAINED else np.linalg.norm(pose[surface.enclosed])
+        )
+        if shift > max(_EDDY_LIMIT, _Z_THRESHOLD * error) and explained > surface.least_explained:
+            distance[volumes], moved[volumes] = np.fmax(distance[volumes], separation), True
     volumes = np.flatnonzero(moved | warped)
     if not len(volumes):
         return Motion([], distance)
@@ -93,7 +102,7 @@ def _outline(image: NDArray, summary: SeriesSummary) -> NDArray:
     return np.asarray(np.clip((image - low) / max(tissue - low, 1e-6), 0, 1))
 
 
-class _Frame:
+class _SurfaceRegistration:
     """Points on the object's surface, and how the rigid motions displace them.
 
     The surface is used because the cortex, unlike white matter, looks alike in all directions.
@@ -111,47 +120,49 @@ class _Frame:
         inner[tuple(slice(1, -1) if use else slice(None) for use in usable)] = True
         points = np.argwhere(near & inner if (near & inner).sum() > _LEAST_CELLS else inner)
         self.points = np.random.default_rng(0).permutation(points)[:_POINTS].T
-        self.enough = float(np.interp(len(points), _FEW_POINTS, [_NEARLY_ALL, _EXPLAINED]))
+        self.least_explained = float(
+            np.interp(len(points), _FEW_POINTS, [_LEAST_IF_SMALL, _LEAST_EXPLAINED])
+        )
         """The share that a displacement must explain: in a small image, chance explains more."""
         labels = compact_blocks(self.points.T, min(_BLOCKS, len(points) // 64))
         self.blocks = (labels == np.unique(labels)[:, None]).astype(float)
         cell = summary.cells.spacing * voxel_size / voxel_size.min()
-        arms = (self.points.T - self.points.mean(axis=1)) * cell
-        shifts = [np.broadcast_to(axis, arms.shape) for axis in np.eye(3)[usable]]
-        turning = np.eye(3) if usable.all() else np.eye(3)[~usable]
-        motions = np.array(shifts + [np.cross(axis, arms) for axis in turning])
-        gram = np.einsum("apx,bpx->ab", motions, motions) / len(arms)
+        offsets = (self.points.T - self.points.mean(axis=1)) * cell
+        shifts = [np.broadcast_to(axis, offsets.shape) for axis in np.eye(3)[usable]]
+        rotation_axes = np.eye(3) if usable.all() else np.eye(3)[~usable]
+        motions = np.array(shifts + [np.cross(axis, offsets) for axis in rotation_axes])
+        gram = np.einsum("apx,bpx->ab", motions, motions) / len(offsets)
         whiten = np.linalg.inv(np.linalg.cholesky(gram + 1e-9 * np.eye(len(gram))))
         self.motions = np.einsum("ab,bpx->axp", whiten, motions / cell)
 
     def register(
-        self, reference: NDArray, images: NDArray, across: bool = False
+        self, reference: NDArray, images: NDArray, other_contrast: bool = False
     ) -> tuple[NDArray, NDArray, NDArray]:
         """Return each image's pose, its standard error, and the share of variance it explains.
 
-        `across` allows for another contrast, in which the object looks larger or smaller.
+        `other_contrast` allows for another shell, in which the object looks larger or smaller.
         """
         at = tuple(self.points)
-        slopes = np.zeros(self.points.shape)
+        gradient = np.zeros(self.points.shape)
         for axis in np.flatnonzero(self.usable):
-            slopes[axis] = np.gradient(reference, axis=axis)[at]
-        jacobian = np.einsum("axp,xp->pa", self.motions, slopes)
+            gradient[axis] = np.gradient(reference, axis=axis)[at]
+        jacobian = np.einsum("axp,xp->pa", self.motions, gradient)
         level = reference[at].astype(float)
         others = [np.ones_like(level)]
-        if across:
-            others += [np.linalg.norm(slopes, axis=0), level**2]
-        # Each block has its own brightness, as the fibres beneath it dictate; that is no motion.
+        if other_contrast:
+            others += [np.linalg.norm(gradient, axis=0), level**2]
+        # A block's intensity depends on its fibres, so it is a nuisance regressor.
         local = self.blocks * level
         local /= np.maximum(np.linalg.norm(local, axis=1, keepdims=True), 1e-30)
         shared = np.column_stack(others)
         nuisance = np.vstack([local, np.linalg.qr(shared - local.T @ (local @ shared))[0].T])
         jacobian -= nuisance.T @ (nuisance @ jacobian)
-        # A turn that changes nothing, as of a cylinder about its axis, is held at zero.
+        # A rotation that changes nothing, as of a cylinder about its axis, is held at zero.
         solver = np.linalg.pinv(jacobian, rtol=0.15)
         poses = np.zeros((len(images), len(solver)))
         values = images[(slice(None), *at)].astype(float)
         residuals, active = np.empty_like(values), np.arange(len(images))
-        for count in range(_STEPS):
+        for count in range(_ITERATIONS):
             values -= values @ nuisance.T @ nuisance
             if count == 0:
                 before = np.mean(values**2, axis=1)
@@ -167,7 +178,7 @@ class _Frame:
                 for index, where in zip(active, places, strict=True)
             ])  # fmt: skip
         # Neighbouring points share their errors, so the scatter between blocks measures them.
-        pulls = np.array([(residuals * row) @ self.blocks.T for row in solver])
-        errors = np.sqrt(np.sum(pulls**2, axis=(0, 2)))
+        influences = np.array([(residuals * row) @ self.blocks.T for row in solver])
+        errors = np.sqrt(np.sum(influences**2, axis=(0, 2)))
         errors[active] = np.maximum(errors[active], np.linalg.norm(steps, axis=1).max())
         return poses, errors, 1 - np.mean(residuals**2, axis=1) / np.maximum(before, 1e-12)

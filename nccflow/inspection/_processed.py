@@ -9,20 +9,27 @@ from nccflow.inspection._summary import LEAST_SLICES, SeriesSummary
 from nccflow.inspection._table import Table
 from nccflow.noise import find_saturated
 
-_PATCH = np.array([8, 8, 3])
-_PATCHES, _LEAST_PATCHES = 400, 15
-_MOST_VOLUMES, _LEAST_VOLUMES = 24, 6
-_DARK = 0.35  # Of the object at its brightest.
-_SHARED, _SHARED_WEAKLY = 0.06, 0.04  # Correlations between neighbours; raw scans stay under 0.02.
+_PATCH = np.array([8, 8, 3])  # The shape of the patches in which noise correlation is measured.
+_PATCHES = 400  # Patches drawn at random.
+_LEAST_PATCHES = 15  # With fewer usable patches, the check is skipped.
+_MOST_VOLUMES = 24  # Weighted volumes used at most; the test in tissue needs all of them.
+_LEAST_VOLUMES = 6  # With fewer weighted volumes, the check is skipped.
+_DARK = 0.35  # Background is below this share of the object's mean in its brightest volume.
+# Least correlation of neighbours in a denoised background; raw scans are under 0.02.
+_CORRELATION = 0.06
+_WEAK_CORRELATION = 0.04  # The same in the weaker half of the principal components.
 
-# Raw brains of 12 to 20 volumes reach 0.12 between slices, but under a third of that within them.
-_SHARED_IN_TISSUE, _ALL_AXES = 0.08, 0.5
+_TISSUE_CORRELATION = 0.08  # The same in tissue.
+# Least ratio of the lowest to the highest axis's correlation in tissue. Raw brains of 12 to 20
+# volumes reach 0.12 between slices, but under a third of that within them.
+_AXIS_RATIO = 0.5
 
-_NOTABLE = 1e-3  # Of the object's voxels. Fewer are flagged without a warning.
+# Least saturated share of the object that gets a warning; less is only flagged.
+_SATURATED_SHARE = 1e-3
 
 
 def check_denoised(summary: SeriesSummary, table: Table) -> list[Finding]:
-    """Raw noise is new in every slice and every volume, which shows best where the image is dark.
+    """Raw noise is independent between slices and volumes, which shows best in the background.
 
     A scanner may filter within a slice, so the axis with the least correlation counts.
     """
@@ -52,21 +59,21 @@ def _shows_in_background(patches: NDArray, dark: NDArray) -> bool:
     changes *= dark  # A patch may reach into the object, whose signal is shared in any series.
     changes -= dark * np.sum(changes / dark.sum((1, 2, 3), keepdims=True), (1, 2, 3), keepdims=True)
     changes /= np.maximum(np.linalg.norm(changes, axis=4, keepdims=True), 1e-30)
-    if np.quantile(_correlations(changes), 0.1, axis=1).min() < _SHARED:
+    if np.quantile(_correlations(changes), 0.1, axis=1).min() < _CORRELATION:
         return False
     correlations, is_low_rank = _weak_components(patches)
-    return bool(correlations.min() > _SHARED_WEAKLY or is_low_rank)
+    return bool(correlations.min() > _WEAK_CORRELATION or is_low_rank)
 
 
 def _shows_in_tissue(patches: NDArray) -> bool:
     """Signal leaks into the weak components of raw tissue too, so every sign must be there."""
     correlations, is_low_rank = _weak_components(patches)
-    is_shared = correlations.min() > max(_SHARED_IN_TISSUE, _ALL_AXES * correlations.max())
-    return bool(is_low_rank and is_shared)
+    is_correlated = correlations.min() > max(_TISSUE_CORRELATION, _AXIS_RATIO * correlations.max())
+    return bool(is_low_rank and is_correlated)
 
 
 def _weak_components(patches: NDArray) -> tuple[NDArray, bool]:
-    """Return the weaker half's correlation along each axis, and whether it fades unlike noise."""
+    """Return the weaker half's correlation along each axis, and whether it is of low rank."""
     count = patches.shape[4]
     rows = patches.reshape(len(patches), -1, count)
     rows = rows - rows.mean(axis=1, keepdims=True)
@@ -119,7 +126,7 @@ def check_saturation(summary: SeriesSummary, used: NDArray) -> tuple[list[Findin
     if hit is None:
         return [], None
     count = int(hit.sum())
-    if count < _NOTABLE * summary.inside.mean() * hit.size:
+    if count < _SATURATED_SHARE * summary.inside.mean() * hit.size:
         return [], float(top)
     message = (
         f"{count} voxels are saturated at {top:g}, in {named('volume', volumes)}, so their "

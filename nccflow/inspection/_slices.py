@@ -8,20 +8,23 @@ from scipy import ndimage
 
 from nccflow.core import briefly, spans
 from nccflow.inspection._findings import CORRECT, Finding, numbers
-from nccflow.inspection._statistics import spread
+from nccflow.inspection._statistics import robust_std
 from nccflow.inspection._summary import LEAST_SLICES, SeriesSummary
 from nccflow.inspection._table import Table
 
-_LOSS = 0.2  # Pulsation takes less than this from a slice in a sound scan.
-_PLAIN_LOSS = 0.4  # In many slices in a row, or along an axis that need not be that of the slices.
-_DEEP_LOSS = 0.6  # In a slice that holds little of the object.
-_JUMP = 0.33  # From one slice to the next.
-_CLEAR = 6.0  # In standard deviations.
-_SMALL, _LARGE = 0.12, 0.5  # Of the largest area. Motion alone empties the ends of the object.
-_FULL_AREA = 500  # In voxels. Anatomy alone changes a smaller slice much.
-_FAINT = 0.6  # Of the shell's signal: a volume below this is too near the noise to judge.
-_LEAST_PEERS = 4
-_SPOILT = 0.015  # Of a volume's signal.
+_LOSS = 0.2  # Least signal loss reported; pulsation takes less from a slice in a valid scan.
+# The same for many adjacent slices, or along an axis that may not be the slice axis.
+_LARGE_LOSS = 0.4
+_SMALL_SLICE_LOSS = 0.6  # The same for a slice that holds little of the object.
+_JUMP = 0.33  # Least change between adjacent slices at the end of a run of lost slices.
+_Z_THRESHOLD = 6.0  # Standard deviations that a loss must exceed.
+_SMALL = 0.12  # Slices under this share of the largest area are skipped: motion alone empties them.
+_LARGE = 0.5  # Slices over this share of the largest area are judged by `_LOSS`.
+# Least reference area in voxels, since anatomy alone changes a smaller slice much.
+_FULL_AREA = 500
+_FAINT = 0.6  # A volume under this share of its shell's signal is too near the noise to judge.
+_LEAST_PEERS = 4  # A shell with fewer volumes is compared with those nearest in b.
+_CORRUPTED = 0.015  # A volume that lost this share of its signal is left out of the other checks.
 
 
 class Slices(NamedTuple):
@@ -29,14 +32,14 @@ class Slices(NamedTuple):
     axis: int
     signal: NDArray[np.float64]
     """(volumes, slices): the mean signal over that of the shell's other volumes, or NaN."""
-    spoilt: NDArray[np.intp]
+    corrupted: NDArray[np.intp]
     """The volumes that lost so many slices that their level and position mean little."""
 
 
 def check_slices(summary: SeriesSummary, table: Table, axis: int) -> Slices:
     """Slices lie across `axis` unless only another shows a sharp loss, as after reorientation."""
     results = {
-        x: _judge(summary, table, x, known=x == axis) for x in dict.fromkeys([axis, 0, 1, 2])
+        x: _slice_losses(summary, table, x, known=x == axis) for x in dict.fromkeys([axis, 0, 1, 2])
     }
     axis = max(results, key=lambda key: results[key][1].max(initial=0))
     signal, loss = results[axis]
@@ -53,20 +56,22 @@ def check_slices(summary: SeriesSummary, table: Table, axis: int) -> Slices:
     size = float(loss.max())
     finding = Finding("lost-slice", "warning", message, numbers(volumes), numbers(slices), size)
     areas = summary.profiles[axis][1]
-    return Slices([finding], axis, signal, np.flatnonzero(loss @ areas > _SPOILT * areas.sum()))
+    return Slices([finding], axis, signal, np.flatnonzero(loss @ areas > _CORRUPTED * areas.sum()))
 
 
-def _judge(summary: SeriesSummary, table: Table, axis: int, known: bool) -> tuple[NDArray, NDArray]:
+def _slice_losses(
+    summary: SeriesSummary, table: Table, axis: int, known: bool
+) -> tuple[NDArray, NDArray]:
     """Return each slice's relative signal, and the share that it lost, or zero."""
     means, areas = summary.profiles[axis]
     signal, loss = np.full(means.shape, np.nan), np.zeros(means.shape)
     planes = np.flatnonzero(areas >= _SMALL * areas.max())
     large, enough = areas[planes] >= _LARGE * areas.max(), len(planes) >= LEAST_SLICES
     shares = areas[planes] / max(areas.max(), _FULL_AREA)
-    limit = np.log1p(-np.interp(shares, [_SMALL, _LARGE], [_DEEP_LOSS, _LOSS]))
+    limit = np.log1p(-np.interp(shares, [_SMALL, _LARGE], [_SMALL_SLICE_LOSS, _LOSS]))
     if not known:  # Eddy currents pile signal up at one end of the phase-encoding axis.
         inner = ndimage.binary_erosion(shares >= _LARGE, iterations=2)
-        limit = np.where(inner, np.log1p(-_PLAIN_LOSS), -np.inf)
+        limit = np.where(inner, np.log1p(-_LARGE_LOSS), -np.inf)
     # The floor stays in: taking it out would magnify the noise of a weak slice.
     logs = np.log(np.maximum(means[:, planes], 1e-3 * np.abs(summary.means)[:, None] + 1e-300))
     shapes = logs - np.quantile(logs[:, large], 0.75, axis=1, keepdims=True)
@@ -75,19 +80,19 @@ def _judge(summary: SeriesSummary, table: Table, axis: int, known: bool) -> tupl
         usual = np.median(shapes[peers], axis=0) if len(peers) > 2 else shapes[peers].max(axis=0)
         change = shapes[volumes] - usual
         change -= np.quantile(change[:, large], 0.75, axis=1, keepdims=True)
-        sharp = change - _from_neighbours(change)
+        dip = change - _from_neighbours(change)
         if len(volumes) >= _LEAST_PEERS:
-            error = np.maximum(np.quantile(-sharp, 0.7, axis=0, method="lower"), spread(sharp))
-            broad = np.minimum(np.log1p(-_PLAIN_LOSS), -_CLEAR * spread(change, axis=0))
+            error = np.maximum(np.quantile(-dip, 0.7, axis=0, method="lower"), robust_std(dip))
+            broad = np.minimum(np.log1p(-_LARGE_LOSS), -_Z_THRESHOLD * robust_std(change, axis=0))
         else:
-            error = spread(sharp, axis=1)[:, None] * enough
-            broad = 2 * np.log1p(-_DEEP_LOSS)
+            error = robust_std(dip, axis=1)[:, None] * enough
+            broad = 2 * np.log1p(-_SMALL_SLICE_LOSS)
         if np.isin(peers, volumes).all():
-            found = (sharp < np.minimum(limit, -_CLEAR * error)) & (change < limit)
+            found = (dip < np.minimum(limit, -_Z_THRESHOLD * error)) & (change < limit)
             shown = change - np.median(change[:, large], axis=1, keepdims=True).clip(-0.1)
         else:  # Fluid makes a b=0 image vary from slice to slice unlike a weighted one.
-            found = enough & (sharp < np.minimum(1.5 * limit, -_CLEAR * error))
-            shown = sharp
+            found = enough & (dip < np.minimum(1.5 * limit, -_Z_THRESHOLD * error))
+            shown = dip
         wide = known & _begins_abruptly(change < broad, change) & large
         if b and len(volumes) >= _LEAST_PEERS:
             # Where a slice's fibres are parallel, it is dark for all directions near theirs.

@@ -11,7 +11,7 @@ def correlation(rows: NDArray, other: NDArray) -> NDArray:
     return np.asarray(rows @ other / np.where(norms > 0, norms, np.inf))
 
 
-def spread(values: NDArray, axis: int | None = None) -> NDArray:
+def robust_std(values: NDArray, axis: int | None = None) -> NDArray:
     """Return the standard deviation that the median absolute deviation implies."""
     return 1.4826 * np.median(np.abs(values - np.median(values, axis, keepdims=True)), axis)
 

@@ -6,18 +6,19 @@ from numpy.typing import NDArray
 from nccflow.core import MAX_DIFFUSIVITY, named
 from nccflow.core.shells import count_directions
 from nccflow.inspection._findings import Finding, numbers
-from nccflow.inspection._statistics import correlation, spread
+from nccflow.inspection._statistics import correlation, robust_std
 from nccflow.inspection._summary import Cells, SeriesSummary
 from nccflow.inspection._table import Table
 
 LEAST_PEERS = 9  # With fewer directions, one of them may be the only one along a spinal cord.
 
-_MOSTLY = 0.5
-_NO_CONTRAST = 1.25  # The object over the background, in an image of noise.
-_UNLIKE, _ALIKE = 0.35, 0.6  # Correlations inside the object.
-_CLOSE = 0.15  # One less a correlation.
-_LEAST_VOXELS = 100
-_LEAST_DIRECTIONS = 6  # For a tensor.
+_MOSTLY = 0.5  # The share of the voxels, or of the range, that counts as most of an image.
+_NO_CONTRAST = 1.25  # The ratio of object to background below which a volume is only noise.
+_LOW_CORRELATION = 0.35  # Images that correlate less than this inside the object are unrelated.
+_HIGH_CORRELATION = 0.6  # Images that correlate more than this show the same contrast.
+_ADC_TOLERANCE = 0.15  # An ADC map correlates with the computed ADC by more than 1 minus this.
+_LEAST_VOXELS = 100  # With fewer positive voxels, ADC maps are not looked for.
+_LEAST_DIRECTIONS = 6  # The fewest that determine a tensor.
 
 
 def find_empty(cells: Cells, volumes: NDArray) -> list[Finding]:
@@ -25,9 +26,9 @@ def find_empty(cells: Cells, volumes: NDArray) -> list[Finding]:
     # NaN outside a mask is in all volumes, and makes none of them empty.
     missing, highest = cells.missing[volumes], cells.highest[volumes]
     flat = cells.lowest[volumes] == highest
-    # Simulated voxels may all have one b=0 signal, but they do not make a picture either.
-    picture = cells.values[volumes[~flat]].sum(axis=0)
-    empty = flat & ((highest == 0) | (picture.min() < _MOSTLY * picture.max()))
+    # Simulated voxels may all have one b=0 signal, but the other volumes then show no object.
+    summed = cells.values[volumes[~flat]].sum(axis=0)
+    empty = flat & ((highest == 0) | (summed.min() < _MOSTLY * summed.max()))
     empty |= missing - missing.min() > _MOSTLY * (1 - missing.min())
     if empty.all():
         message = "The image holds no signal, only zeros or NaN; check that it is the right one."
@@ -35,7 +36,7 @@ def find_empty(cells: Cells, volumes: NDArray) -> list[Finding]:
     return _left_out("empty", volumes[empty], "an empty image (zeros, NaN or one value)")
 
 
-def find_foreign(summary: SeriesSummary, table: Table) -> list[Finding]:
+def find_unmeasured(summary: SeriesSummary, table: Table) -> list[Finding]:
     """Find the volumes that show only noise, or that were computed and not measured."""
     adc = _adc_maps(summary, table)
     noise = _noise_only(summary, table.without(adc))
@@ -94,7 +95,7 @@ def _noise_only(summary: SeriesSummary, table: Table) -> list[int]:
         else:
             dark = own < unweighted - MAX_DIFFUSIVITY * b - np.log(2)
             if len(volumes) > LEAST_PEERS:
-                dark |= own < np.median(own) - max(6 * spread(own), 0.4)
+                dark |= own < np.median(own) - max(6 * robust_std(own), 0.4)
         for volume in volumes[dark]:
             if b == 0 and _looks_weighted(summary, table, volume):
                 continue
@@ -108,8 +109,8 @@ def _noise_only(summary: SeriesSummary, table: Table) -> list[int]:
 
 def _looks_weighted(summary: SeriesSummary, table: Table, volume: int) -> bool:
     means = (summary.tissue[volumes].mean(axis=0) for _, volumes in table.weighted)
-    is_alike = any(correlation(summary.tissue[volume], mean) > _ALIKE for mean in means)
-    return bool(summary.clear[volume] and is_alike)
+    is_alike = any(correlation(summary.tissue[volume], mean) > _HIGH_CORRELATION for mean in means)
+    return bool(summary.above_noise[volume] and is_alike)
 
 
 def _lacks_object(summary: SeriesSummary, volume: int, others: NDArray, enough: float) -> bool:
@@ -120,9 +121,9 @@ def _lacks_object(summary: SeriesSummary, volume: int, others: NDArray, enough: 
     # The background may be blanked, or noise may be higher inside the object than around it.
     images = summary.tissue[others]
     usual = images.mean(axis=0)
-    if np.median(correlation(images, usual)) < _ALIKE:
+    if np.median(correlation(images, usual)) < _HIGH_CORRELATION:
         return False
-    if correlation(summary.tissue[volume], usual) > _UNLIKE:
+    if correlation(summary.tissue[volume], usual) > _LOW_CORRELATION:
         return False
     # A b=0 image is unlike a weighted one too, but it has more contrast than noise, not less.
     return bool(means[volume] < 0.8 * np.median(means[others]) and _is_rough(summary, volume))
@@ -133,7 +134,7 @@ def _is_rough(summary: SeriesSummary, volume: int) -> bool:
     x, y, z = summary.voxels_of(summary.inside)
     beside = np.minimum(x + 2, summary.data.shape[0] - 1)
     here, there = (np.nan_to_num(np.abs(summary.data[i, y, z, volume])) for i in (x, beside))
-    return bool(correlation(here.astype(float), there.astype(float)) < _UNLIKE)
+    return bool(correlation(here.astype(float), there.astype(float)) < _LOW_CORRELATION)
 
 
 def _adc_maps(summary: SeriesSummary, table: Table) -> list[int]:
@@ -146,13 +147,13 @@ def _adc_maps(summary: SeriesSummary, table: Table) -> list[int]:
     if values.shape[1] < _LEAST_VOXELS:
         return []
     shell = np.log(np.median(values[max((v for _, v in table.weighted), key=len)], axis=0))
-    votes, twins = np.zeros((2, len(volumes)), bool)
+    like_adc, repeats = np.zeros((2, len(volumes)), bool)
     for b0 in table.b0s[:: len(table.b0s) // 8 + 1]:
         adc = np.log(values[b0]) - shell
         as_map, as_image = (1 - correlation(values[volumes], x) for x in (adc, values[b0]))
-        votes |= (as_map < _CLOSE) & (as_map < 0.5 * as_image)
-        twins |= (volumes != b0) & (as_image < 0.1 * _CLOSE)
-    return list(numbers(volumes[votes & ~twins]))
+        like_adc |= (as_map < _ADC_TOLERANCE) & (as_map < 0.5 * as_image)
+        repeats |= (volumes != b0) & (as_image < 0.1 * _ADC_TOLERANCE)
+    return list(numbers(volumes[like_adc & ~repeats]))
 
 
 def _without_noise(summary: SeriesSummary, table: Table) -> list[int]:

@@ -8,7 +8,7 @@ from pathlib import Path
 from nccflow.core import InputError
 
 _DICOM_MARK = slice(128, 132)  # Where every DICOM file has the letters DICM.
-_MOST_FILES = 20  # Of a folder that are looked at.
+_MOST_FILES = 20  # Files of a folder that are tested for DICOM.
 
 
 def refuse_other_formats(path: Path) -> None:

@@ -24,8 +24,8 @@ from nccflow.io._frames import frame_matrix
 from nccflow.io._text import format_table, read_table
 
 _NORM_TOLERANCE = 0.02  # Wider than the rounding of a vector to two decimals.
-_NO_DIRECTION = 1e-4
-_REFERENCE_SHARE = 0.25  # Of the highest b-value: a reference image has no more than this.
+_NO_DIRECTION = 1e-4  # A shorter vector counts as zero.
+_REFERENCE_SHARE = 0.25  # A reference image has at most this share of the highest b-value.
 
 
 def read_gradients(

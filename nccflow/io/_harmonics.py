@@ -7,8 +7,6 @@ from numpy.typing import ArrayLike, NDArray
 from nccflow.core import SH_BASES, check_choice
 from nccflow.io._frames import frame_matrix
 
-# Each convention, with the frame of its directions.
-
 
 def convert_sh(
     coefficients: ArrayLike, affine: ArrayLike, source: str, target: str

@@ -28,11 +28,11 @@ MAX_VOLUMES = 10_000
 MAX_VALUES = 2**34
 
 _DEFLATE_RATIO = 1032  # No gzip file holds more bytes than this many times its size.
-_SAME_PLACE = 0.02  # In voxels.
+_SAME_PLACE = 0.02  # Grids that differ by less than this, in voxels, are the same.
 _UNITS = {1: ("metres", 1000.0), 3: ("microns", 0.001)}  # By NIfTI's code, with their millimetres.
 _VOXEL_SIZES = (0.005, 100.0)  # In mm. Beyond these, the header's unit is a mistake.
-_CACHE_LINE = 16  # In float32 values.
-_DAMAGE: tuple[Any, ...] = (
+_CACHE_LINE = 16  # The float32 values in a cache line.
+_READ_ERRORS: tuple[Any, ...] = (
     EOFError,
     HeaderDataError,
     ImageFileError,
@@ -252,7 +252,7 @@ def _is_gzip(path: PathLike) -> bool:
 def explain_damage(path: Path) -> Iterator[None]:
     try:
         yield
-    except _DAMAGE:
+    except _READ_ERRORS:
         raise InputError(
             f"{path} cannot be read, because it is truncated, damaged or not a NIfTI image; "
             "copy or convert it again."

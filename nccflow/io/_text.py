@@ -13,7 +13,7 @@ from nccflow.io._files import reading
 
 MAX_TEXT_BYTES = 16 * 2**20
 
-_MARKS = (  # The marks of UTF-32 come first, because one of them starts like UTF-16's.
+_BYTE_ORDER_MARKS = (  # The marks of UTF-32 come first, because one of them starts like UTF-16's.
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -40,7 +40,7 @@ def read_text(path: PathLike) -> str:
         raw = file.read(MAX_TEXT_BYTES + 1)
     if len(raw) > MAX_TEXT_BYTES:
         raise InputError(f"{path} is over 16 MiB, too large for a text table; check the path.")
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if raw.startswith(mark):
             return raw.decode(encoding, errors="replace")
     even, odd = raw[0::2].count(0), raw[1::2].count(0)

@@ -10,21 +10,22 @@ from numpy.typing import NDArray
 from nccflow.kernels._jit import kernel
 from nccflow.kernels._threads import map_chunks
 
-_CHUNK, _TILE = 16384, 256  # Voxels for a thread, and those whose rows stay in the cache together.
+_CHUNK = 16384  # Voxels in one task of a thread.
+_TILE = 256  # Voxels whose rows stay in the cache together.
 
 
 def copy_into(target: NDArray, source: NDArray) -> None:
     """Assign `target[:] = source`, quickly for a float32 target of three or four axes."""
-    rising = [abs(x.strides[0]) < abs(x.strides[-1]) for x in (target, source)]
-    if target.dtype != np.float32 or rising[0] == rising[1] or target.shape != source.shape:
+    is_fortran = [abs(x.strides[0]) < abs(x.strides[-1]) for x in (target, source)]
+    if target.dtype != np.float32 or is_fortran[0] == is_fortran[1] or target.shape != source.shape:
         target[:] = source
         return
     source = source.astype(np.float32, order="K", copy=not source.flags.aligned)
-    if rising[0]:
+    if is_fortran[0]:
         target, source = target.T, source.T
     if source.ndim == 3:
         target, source = target[:, :, None], source[:, :, None]
-    _across(_fixed(source), target)
+    _transpose(_read_only(source), target)
 
 
 def reordered(values: NDArray) -> NDArray[np.float32]:
@@ -54,7 +55,7 @@ def as_image(
     return image
 
 
-def _fixed(values: NDArray) -> NDArray:
+def _read_only(values: NDArray) -> NDArray:
     """Return a read-only view, so that one compiled kernel serves mapped files too."""
     view = values.view()
     view.flags.writeable = False
@@ -62,7 +63,7 @@ def _fixed(values: NDArray) -> NDArray:
 
 
 @kernel
-def _across(source: NDArray, target: NDArray) -> None:
+def _transpose(source: NDArray, target: NDArray) -> None:
     """Read along the first axis and write along the last, through a plane in the cache."""
     n_first, n_second, n_third, n_last = source.shape
     plane = np.empty((n_last, n_first | 1), np.float32)

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from nccflow.kernels._jit import helper, kernel
 
-_PAD = 16
-_EPS = 2.0**-52
+_PAD = 16  # Rows are padded to a multiple of this, to fill whole vector registers.
+_EPS = 2.0**-52  # The machine epsilon of float64.
 
 
 class Spectrum:

@@ -12,8 +12,8 @@ from nccflow.core import InputError, warn
 from nccflow.kernels._jit import kernel
 
 _WHOLE = 1e-3  # Labels that were stored with a scale factor are this near to whole numbers.
-_OVERSHOOT = 1.5  # Of a spline through zeros and ones.
-_PLATEAU = 0.05  # Of the height of a resampled mask: most of its inside lies this near it.
+_OVERSHOOT = 1.5  # Spline interpolation of a binary mask stays below this value.
+_PLATEAU = 0.05  # Most of a resampled mask's inside is within this share of its height.
 
 
 def as_mask(mask: ArrayLike | None, shape: tuple[int, ...]) -> NDArray[np.bool_]:

@@ -12,8 +12,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from nccflow.kernels import helper, kernel, log
 
-_LIFT = 8
-_LARGEST = 1e30  # The ratio is 1 to rounding long before this; beyond it t**_LIFT overflows.
+_EXTRA_ORDERS = 8  # Orders above N at which the recurrence starts.
+_LARGEST = (
+    1e30  # The ratio is 1 to rounding long before this; beyond it t**_EXTRA_ORDERS overflows.
+)
 
 
 @helper
@@ -42,10 +44,10 @@ def _debye_log_series(t2: float, radius: float) -> float:
 
 @helper
 def _descend(n: float, t2: float, radius: float) -> tuple[float, float]:
-    """Return g(n) and g(n - 1), both divided by g(n - 1 + _LIFT)."""
-    order = n + (_LIFT - 1)
+    """Return g(n) and g(n - 1), both divided by g(n - 1 + _EXTRA_ORDERS)."""
+    order = n + (_EXTRA_ORDERS - 1)
     above, current = _debye_ratio(order, t2, radius), 1.0
-    for step in range(_LIFT):
+    for step in range(_EXTRA_ORDERS):
         above, current = current, 2.0 * (order - step) * current + t2 * above
     return above, current
 
@@ -54,7 +56,7 @@ def _descend(n: float, t2: float, radius: float) -> tuple[float, float]:
 def ratio(n: float, t: float) -> float:
     """Return I_n(t) / I_{n-1}(t)."""
     t = _LARGEST if t > _LARGEST else t
-    above, current = _descend(n, t * t, math.sqrt((n + (_LIFT - 1)) ** 2 + t * t))
+    above, current = _descend(n, t * t, math.sqrt((n + (_EXTRA_ORDERS - 1)) ** 2 + t * t))
     return t * above / current
 
 
@@ -62,7 +64,7 @@ def ratio(n: float, t: float) -> float:
 def ratio_and_log(n: float, t: float) -> tuple[float, float]:
     """Return I_n(t) / I_{n-1}(t) and log(I_{n-1}(t) t**(1-n) exp(-t))."""
     t = _LARGEST if t > _LARGEST else t
-    order = n + (_LIFT - 1)
+    order = n + (_EXTRA_ORDERS - 1)
     radius = math.sqrt(order * order + t * t)
     above, current = _descend(n, t * t, radius)
     exponent = order * order / (radius + t) - order * log(order + radius)

@@ -20,8 +20,8 @@ from nccflow.kernels import helper, kernel
 from nccflow.ncc._bessel import ratio, ratio_and_log
 
 _LANES = 8  # Doubles in the widest vector.
-_LONGEST_STEP = 20.0  # In plain steps.
-_LOWEST_TARGET = 0.1  # As a share of the plain target: zero is a fixed point, and a trap.
+_LONGEST_STEP = 20.0  # The longest extrapolation, in plain MM steps.
+_LOWEST_TARGET = 0.1  # Least target over the plain one, since zero is a fixed point of MM.
 
 
 class Estimate(NamedTuple):

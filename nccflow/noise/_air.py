@@ -2,9 +2,9 @@
 
 The fit uses the darkest volumes. The brightest show where there is signal: tissue, ghosts and
 wrap-around all fade with diffusion weighting, so their excess over the dark volumes predicts
-what is left of them there. That test is blind to the level of the noise. Where all volumes are
+what is left of them there. That test does not depend on the noise level. Where all volumes are
 alike, air is the darkest level, provided that it lines the edge of the image. A few volumes
-cannot show what repeats, so there air must also have the grain and the skew of noise.
+cannot show what repeats, so there air must also have the low correlation and the skew of noise.
 """
 
 from typing import NamedTuple
@@ -16,25 +16,26 @@ from scipy import ndimage
 from nccflow.noise._chi import MAX_COILS, ChiFit, fit_chi
 from nccflow.noise._series import Series
 
-_MOST_VOLUMES = 24
-_MOST_SAMPLES = 1_000_000
-_LEAST_SAMPLES = 500
+_MOST_VOLUMES = 24  # Darkest volumes used at most.
+_MOST_SAMPLES = 1_000_000  # Values fitted at most, which bounds the time.
+_LEAST_SAMPLES = 500  # Fewer values are not fitted.
 _GHOST = 0.1  # The share of the dark volumes' power that may be signal.
-_EVEN = 0.02  # The spread of the noise's power across air that counts as one level.
-_LEAST_SHARE = 0.02  # Of the voxels. Less than this is a rim or a cavity, and not to be trusted.
-_FEW_VOLUMES = 4
-# Correlations of neighbours. Slices share no noise, but a scanner may filter within them.
-_SMOOTH, _SMOOTH_IN_PLANE = 0.3, 0.65
-_LEAST_SKEW = 0.75  # Of that of central chi noise. Even signal leaves almost none.
-_RICIAN = 1.3  # Up to this N, signal is too weak to tell by its skew, or to be missed.
+_UNIFORM = 0.02  # Relative standard deviation of the background's power up to which it is uniform.
+_LEAST_SHARE = 0.02  # Least share of the voxels that must be air; less is only a rim or a cavity.
+_FEW_VOLUMES = 4  # Up to this many volumes, air must also have the correlation and skew of noise.
+_TISSUE_CORRELATION = 0.3  # Neighbours that correlate more than this along every axis are tissue.
+_IN_PLANE_CORRELATION = 0.65  # The same for one slice, within which a scanner may filter the noise.
+# Least skewness of air over that of central chi noise; uniform signal has almost none.
+_LEAST_SKEW = 0.75
+_RICIAN = 1.3  # Up to this N the skewness is not tested, as any signal is too weak to matter.
 
 
 class Air(NamedTuple):
-    """The fit, and the voxels that it is of."""
+    """The fit, and the voxels that were fitted."""
 
     fit: ChiFit
     voxels: NDArray[np.bool_]
-    even: bool
+    uniform: bool
     """Whether the noise has one level all over the air, which parallel imaging rules out."""
 
 
@@ -56,8 +57,8 @@ def fit_air(
     if len(bright):
         contrast = local.mean(series.mean_power(bright))
         chance = 2 * np.sqrt((1 / len(bright) + 1 / len(dark)) / local.counts)
-        lit = usable & (contrast >= np.quantile(contrast[usable], 0.9))
-        ghost = min(_GHOST * np.median(contrast[lit] / level[lit]), 2)
+        in_object = usable & (contrast >= np.quantile(contrast[usable], 0.9))
+        ghost = min(_GHOST * np.median(contrast[in_object] / level[in_object]), 2)
         # Fat hardly fades, but is far brighter than the darkest places.
         usable = usable & (level < 16 * np.quantile(level[usable], 0.02))
         choices = [contrast < level * (1 + np.maximum(chance, excess)) for excess in (ghost, 0)]
@@ -70,7 +71,7 @@ def fit_air(
         fit = local.fit(air, step, n_coils) if air.mean() >= _LEAST_SHARE else None
         if fit is None:
             return None
-        # An even stretch of tissue can pass for air with a large N. Unless there is a far
+        # A uniform region of tissue can pass for air with a large N. Unless there is a far
         # brighter object, only a fit as close as chance allows tells them apart.
         has_object = np.quantile(contrast[series.measured], 0.99) > 3 * np.median(contrast[air])
         close = fit.distance < 1.6 / np.sqrt(fit.n_samples)
@@ -80,7 +81,7 @@ def fit_air(
         if len(order) <= _FEW_VOLUMES and local.is_tissue(air, fit.n_coils):
             return None
         if plausible and (has_object or close):
-            return Air(fit, air, local.is_even(air))
+            return Air(fit, air, local.is_uniform(air))
     return None
 
 
@@ -122,11 +123,11 @@ class _Neighbourhoods:
         between = (repeated - self.level**2) * (len(self.volumes) - 1)
         return np.asarray(between < 2.5 * (self._fourth - repeated))
 
-    def is_even(self, air: NDArray[np.bool_]) -> bool:
+    def is_uniform(self, air: NDArray[np.bool_]) -> bool:
         """The covariance of a voxel's power with its neighbours' is the variance of the level."""
         own, around = (field[air] / field[air].mean() - 1 for field in (self._power, self.level))
         products = own * around
-        return bool(products.mean() < _EVEN**2 + 3 * products.std() / np.sqrt(len(products)))
+        return bool(products.mean() < _UNIFORM**2 + 3 * products.std() / np.sqrt(len(products)))
 
     def is_tissue(self, air: NDArray[np.bool_], n_coils: float) -> bool:
         """Return whether the darkest volume is smoother, or less skewed, than noise would be."""
@@ -139,7 +140,9 @@ class _Neighbourhoods:
             first, second = values[1:][pairs], values[:-1][pairs]
             if len(first) >= _LEAST_SAMPLES // 5 and first.std() * second.std() > 0:
                 correlations.append(np.corrcoef(first, second)[0, 1])
-        if min(correlations, default=0) > (_SMOOTH if len(correlations) == 3 else _SMOOTH_IN_PLANE):
+        if min(correlations, default=0) > (
+            _TISSUE_CORRELATION if len(correlations) == 3 else _IN_PLANE_CORRELATION
+        ):
             return True
         scores = image[air] / np.sqrt(self.level[air])
         scores = (scores - scores.mean()) / scores.std()

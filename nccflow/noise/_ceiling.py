@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 
 from nccflow.core import CEILINGS
 
-_LEAST_VOXELS = 5
-_PILED_UP = 3  # Times as common as the values just below.
+_LEAST_VOXELS = 5  # Fewer voxels at the maximum are not taken for saturation.
+_COUNT_RATIO = 3  # A saturation value is at least this many times as common as those just below.
 
 
 def find_saturated(data: NDArray, volumes: NDArray, top: float) -> NDArray[np.bool_] | None:
@@ -27,5 +27,5 @@ def find_saturated(data: NDArray, volumes: NDArray, top: float) -> NDArray[np.bo
     below = np.concatenate([image[(image > 0.8 * top) & (image < top)] for image in images])
     counts = np.unique(below, return_counts=True)[1]
     # A simulated image may have only a few levels.
-    is_ceiling = len(counts) >= 3 and saturated.sum() >= _PILED_UP * counts[-3:].max()
+    is_ceiling = len(counts) >= 3 and saturated.sum() >= _COUNT_RATIO * counts[-3:].max()
     return np.asarray(saturated) if is_ceiling else None

@@ -14,11 +14,12 @@ from scipy import optimize, special
 
 from nccflow.core import MIN_COILS
 
-MAX_COILS = 128.0
+MAX_COILS = 128.0  # The upper bound of the fitted N.
 _STRATUM_WIDTH = 0.04  # In log power: far less than the spread of the noise itself.
-_LEAST_SAMPLES = 100  # Of a stratum.
-_BINS = 40
-# One complex channel has N=1, and a real part has 0.5. Just below 1 is an uneven level of noise.
+_LEAST_SAMPLES = 100  # Strata with fewer values are left out.
+_BINS = 40  # Histogram bins of each stratum.
+# A fitted N between this and 1 is set to 1. One complex channel has N=1 and a real part 0.5, so
+# such a value comes from a non-uniform noise level.
 _NEARLY_RICIAN = 0.9
 
 

@@ -1,6 +1,6 @@
-"""How far the noise of neighbouring voxels is shared, as after zero filling or filtering.
+"""The spatial correlation of the noise, as after zero filling or filtering.
 
-Shared noise widens the spread of a patch's noise eigenvalues as if the patch had fewer voxels.
+Correlated noise widens the spread of a patch's noise eigenvalues as if the patch had fewer voxels.
 """
 
 from typing import NamedTuple
@@ -11,16 +11,16 @@ from numpy.typing import NDArray
 from nccflow.kernels import origins
 from nccflow.noise._series import Series
 
-_BLOCK = (10, 10, 4)
-_MOST_BLOCKS = 200
-_MOST_VOLUMES = 16
-_LEAST_VOLUMES = 6
-_LAGS = np.array([1, 2])
-_SPAN = 5  # The width of the patches that the answer is for.
+_BLOCK = (10, 10, 4)  # The shape of the blocks in which the correlation is measured.
+_MOST_BLOCKS = 200  # Blocks used at most, which bounds the time.
+_MOST_VOLUMES = 16  # Volumes used at most, so that a block has many more voxels than volumes.
+_LEAST_VOLUMES = 6  # With fewer volumes, the noise is taken to be uncorrelated.
+_LAGS = np.array([1, 2])  # The distances, in voxels, at which the correlation is measured.
+_SPAN = 5  # The patch width, in voxels, for which the redundancy is computed.
 
 
 class SharedNoise(NamedTuple):
-    """The noise that neighbours have in common."""
+    """The correlation of the noise between neighbouring voxels."""
 
     redundancy: float
     """How many voxels of a patch hold the noise of one independent voxel."""

@@ -20,9 +20,11 @@ from nccflow.noise._tissue import LEAST_VOLUMES, fit_tissue
 if TYPE_CHECKING:
     from dipy.core.gradients import GradientTable
 
-_POOR_FIT = 0.03  # A gap between cumulative distributions, beyond what chance adds.
-_COARSE_STEP = 0.05  # Of the darkest volume's values. The rounding of the data then matters.
-_SHORT_SERIES, _LEAKING_SNR = 10, 12.0  # No component of so few, so clear volumes is pure noise.
+_POOR_FIT = 0.03  # Kolmogorov distance, beyond what chance adds, above which a fit is poor.
+# Quantisation matters if its step exceeds this share of the darkest volume's RMS.
+_COARSE_STEP = 0.05
+_SHORT_SERIES = 10  # With fewer volumes and a high SNR, no principal component is pure noise.
+_HIGH_SNR = 12.0  # The SNR above which signal then raises the estimate of sigma.
 
 
 def estimate_noise(
@@ -73,7 +75,7 @@ def estimate_noise(
     given = NoiseModel(1.0 if sigma is None else sigma, 1.0 if n_coils is None else n_coils)
     check_noise(given, series.spatial_shape)
     angles = None if phase is None else check_phase(phase, data, series)
-    found = _Findings(series, mask is not None)
+    found = _NoiseEstimate(series, mask is not None)
     if sigma is not None:
         found.set_sigma(given.sigma, "given")
     if n_coils is not None:
@@ -112,8 +114,8 @@ def estimate_noise(
     return found.model()
 
 
-class _Findings:
-    """Sigma and N as far as they are known. The first source of each stands."""
+class _NoiseEstimate:
+    """Sigma and N as far as they are known. The first source of each is kept."""
 
     def __init__(self, series: Series, masked: bool) -> None:
         self.series, self.masked = series, masked
@@ -261,7 +263,7 @@ class _Findings:
                 "With so few volumes and no background, fine texture counts as noise and sigma "
                 "may be too high; give sigma (--sigma) or a noise scan (--noise-scan) if you can."
             )
-        elif len(series.volumes) < _SHORT_SERIES and self._snr(series, fit.sigma) > _LEAKING_SNR:
+        elif len(series.volumes) < _SHORT_SERIES and self._snr(series, fit.sigma) > _HIGH_SNR:
             warn(
                 f"With {len(series.volumes)} volumes at this SNR, some signal counts as noise and "
                 'sigma may be 10% or more too high; give a noise scan, or use method "air" '

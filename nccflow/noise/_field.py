@@ -29,22 +29,28 @@ def smooth(values: NDArray, weights: NDArray, offsets: NDArray, width: float) ->
     def average(field: NDArray) -> NDArray:
         return np.asarray(ndimage.gaussian_filter(weights * field, width, mode="constant"))
 
-    mass = average(terms[0])
-    covered = mass > 1e-6 * weights.max()
-    mean, *centre = (average(field)[covered] / mass[covered] for field in (values, *terms[1:]))
-    spread, trend = np.empty((len(mean), 3, 3)), np.empty((len(mean), 3, 1))
+    total_weight = average(terms[0])
+    covered = total_weight > 1e-6 * weights.max()
+    mean, *centre = (
+        average(field)[covered] / total_weight[covered] for field in (values, *terms[1:])
+    )
+    covariance, trend = np.empty((len(mean), 3, 3)), np.empty((len(mean), 3, 1))
     for a, b in itertools.product(range(3), repeat=2):
-        moment = average(terms[a + 1] * terms[b + 1])[covered] / mass[covered]
-        spread[:, a, b] = moment - centre[a] * centre[b] + 0.05 * (a == b)
+        moment = average(terms[a + 1] * terms[b + 1])[covered] / total_weight[covered]
+        covariance[:, a, b] = moment - centre[a] * centre[b] + 0.05 * (a == b)
     for a in range(3):
-        trend[:, a, 0] = average(terms[a + 1] * values)[covered] / mass[covered] - centre[a] * mean
-    reach = np.clip(nodes[:, covered] - centre, -1, 1).T
+        trend[:, a, 0] = (
+            average(terms[a + 1] * values)[covered] / total_weight[covered] - centre[a] * mean
+        )
+    displacement = np.clip(nodes[:, covered] - centre, -1, 1).T
     fitted = np.zeros(values.shape)
-    fitted[covered] = mean + np.sum(np.linalg.solve(spread, trend)[..., 0] * reach, axis=1)
+    fitted[covered] = mean + np.sum(
+        np.linalg.solve(covariance, trend)[..., 0] * displacement, axis=1
+    )
     return fill_nearest(fitted, covered)
 
 
-def enlarge(values: NDArray, centres: list[NDArray], grid: tuple[int, ...]) -> NDArray:
+def upsample(values: NDArray, centres: list[NDArray], grid: tuple[int, ...]) -> NDArray:
     """Interpolate linearly from patches, with these `centres` on each axis, to every voxel."""
     for axis, (known, length) in enumerate(zip(centres, grid, strict=True)):
         basis = np.array([np.interp(np.arange(length), known, row) for row in np.eye(len(known))])

@@ -1,4 +1,4 @@
-"""The noise floor inside the object, from the voxels that diffusion weighting empties.
+"""The noise floor inside the object, from voxels whose signal is fully attenuated.
 
 Correlated coils add more variance to a signal than their floor suggests, so the effective N falls
 where there is signal, while N sigma² stays as it is (Aja-Fernández and Tristán-Vega 2012). The
@@ -13,9 +13,10 @@ from nccflow.noise._chi import ChiFit
 from nccflow.noise._series import Series
 
 _LEAST_COILS = 1.5  # A single channel has no other to be correlated with.
-_LEAST_VOLUMES, _MOST_VOLUMES = 6, 24
-_LEAST_VOXELS = 20
-_TOLERATED = 0.88  # The share of the floor that an error of 6% in sigma explains.
+_LEAST_VOLUMES = 6  # Fewest dark volumes in which the floor is measured.
+_MOST_VOLUMES = 24  # Dark volumes used at most.
+_LEAST_VOXELS = 20  # Fewest voxels over which the floor is averaged.
+_TOLERATED = 0.88  # A floor down to this share of the expected one fits an error of 6% in sigma.
 
 
 def coils_in_object(series: Series, sigma: NDArray, air: ChiFit) -> NDArray | None:
@@ -30,12 +31,12 @@ def coils_in_object(series: Series, sigma: NDArray, air: ChiFit) -> NDArray | No
     if air.n_coils < _LEAST_COILS or len(dark) < _LEAST_VOLUMES:
         return None
     floor = 2 * air.n_coils * (sigma / series.unit) ** 2
-    lit = series.mean_power(order[-1:]) > 4 * floor
-    count = max(int(lit.sum()) // 200, _LEAST_VOXELS)
+    in_object = series.mean_power(order[-1:]) > 4 * floor
+    count = max(int(in_object.sum()) // 200, _LEAST_VOXELS)
     needed = (air.sigma / sigma) ** 2
-    if np.count_nonzero(lit) < 10 * count or np.median(needed[lit]) > _TOLERATED:
+    if np.count_nonzero(in_object) < 10 * count or np.median(needed[in_object]) > _TOLERATED:
         return None
-    halves = [series.mean_power(dark[first::2])[lit] / floor[lit] for first in (0, 1)]
+    halves = [series.mean_power(dark[first::2])[in_object] / floor[in_object] for first in (0, 1)]
     shares = np.concatenate(
         [b[np.argpartition(a, count)[:count]] for a, b in (halves, halves[::-1])]
     )

@@ -3,9 +3,11 @@
 import numpy as np
 from numpy.typing import NDArray
 
-_FEWEST, _FEWEST_PRECISE = 6, 2  # Volumes in a group. Four rough values can be off by chance.
-_CLEAR_GAP = 0.03  # Between the sorted volumes, which chance leaves much closer together.
-_CLEAR_STEP = 6.0  # In standard errors.
+_FEWEST = 6  # Fewest volumes in a group, since four imprecise values can be off by chance.
+_FEWEST_PRECISE = 2  # The same if the values are precise.
+# Least gap between sorted log levels that splits a group; chance leaves much less.
+_LEAST_GAP = 0.03
+_Z_THRESHOLD = 6.0  # Standard errors by which two groups must differ.
 
 
 def grouped(logs: NDArray, orders: list[NDArray], least: float, *, precise: bool) -> NDArray:
@@ -38,7 +40,7 @@ def grouped(logs: NDArray, orders: list[NDArray], least: float, *, precise: bool
 def _best_cut(
     logs: NDArray, order: NDArray, fewest: int, is_sorted: bool = False
 ) -> tuple[float, NDArray, NDArray]:
-    """Return the variance that is left and the two parts; the second is empty if none is clear."""
+    """Return the variance that is left and the two parts; the second is empty without a cut."""
     count, values = len(order), logs[order] - logs[order].mean()
     sizes = np.arange(fewest, count - fewest + 1)
     if not len(sizes):
@@ -47,11 +49,11 @@ def _best_cut(
     best = int(np.argmax(sums**2 * weights))
     variance = max(values @ values - sums[best] ** 2 * weights[best], 0) / (count - 2)
     if is_sorted:
-        is_clear = np.diff(values)[sizes[best] - 1] > _CLEAR_GAP
+        is_significant = np.diff(values)[sizes[best] - 1] > _LEAST_GAP
     else:
-        # A few odd volumes must not carry a group with them.
+        # Compare quartiles, so that a few outliers do not split a group.
         low, high = (np.quantile(part, [0.25, 0.75]) for part in np.split(values, [sizes[best]]))
-        is_clear = max(high[0] - low[1], low[0] - high[1]) > np.sqrt(variance)
-        is_clear &= sums[best] ** 2 * weights[best] > _CLEAR_STEP**2 * variance
-    cut = sizes[best] if is_clear else count
-    return variance if is_clear else np.inf, order[:cut], order[cut:]
+        is_significant = max(high[0] - low[1], low[0] - high[1]) > np.sqrt(variance)
+        is_significant &= sums[best] ** 2 * weights[best] > _Z_THRESHOLD**2 * variance
+    cut = sizes[best] if is_significant else count
+    return variance if is_significant else np.inf, order[:cut], order[cut:]

@@ -16,13 +16,18 @@ from nccflow.core import InputError
 from nccflow.kernels import map_items
 from nccflow.noise._series import Series
 
-_WIDTHS = (0.7, 1.2, 2.0, 3.5)  # In voxels.
-_TRUE_PHASE = 3.5  # An imaginary part beyond this many sigma is signal that the average missed.
-_SAMPLE, _SAMPLED_VOLUMES = 20_000, 8
-_LIKE_MAGNITUDE = 0.9  # A correlation.
-_COHERENT = 0.9  # Of the phase's agreement along the third axis: less marks another as the slices'.
-# In values this far below sigma the true phase is almost random, so over a tenth turn out negative.
-_DARK, _LEAST_DARK, _LEAST_NEGATIVE = 0.7, 500, 0.02
+_WIDTHS = (0.7, 1.2, 2.0, 3.5)  # Candidate standard deviations of the Gaussian, in voxels.
+_IMAGINARY_LIMIT = (
+    3.5  # An imaginary part beyond this many sigma is signal that the average missed.
+)
+_SAMPLE = 20_000  # Values sampled to check a phase image.
+_SAMPLED_VOLUMES = 8  # Volumes sampled to find the slice axis.
+_LIKE_MAGNITUDE = 0.9  # A phase image that correlates more than this with the magnitude is refused.
+# An axis whose phase coherence is under this share of the third's is the slice axis.
+_COHERENT = 0.9
+_DARK = 0.7  # Below this many sigmas the phase is almost random, so over a tenth turn out negative.
+_LEAST_DARK = 500  # Fewest such values on which the phase is judged.
+_LEAST_NEGATIVE = 0.02  # If a smaller share of them is negative, the phase was filtered.
 
 
 def check_phase(phase: ArrayLike, data: ArrayLike, series: Series) -> NDArray:
@@ -74,14 +79,16 @@ def real_part(
         if volume not in series.volumes:
             real[..., volume] = np.abs(series.data[..., volume])
             return 0, 0
-        turned = np.moveaxis(_remove_phase(np.moveaxis(values_of(volume), axis, 2)), 2, axis)
-        values, dark = turned.real, np.zeros(0)
+        rotated = np.moveaxis(_remove_phase(np.moveaxis(values_of(volume), axis, 2)), 2, axis)
+        values, dark = rotated.real, np.zeros(0)
         if sigma is not None:
-            level, size = sigma / series.unit, np.abs(turned)
+            level, size = sigma / series.unit, np.abs(rotated)
             is_dark = (size > 0) & (size < _DARK * level)
             # A scanner may blank the phase of the background.
             dark = values[is_dark if phase is None else is_dark & (phase[..., volume] != 0)]
-            missed = (np.abs(turned.imag) > _TRUE_PHASE * level) | (values < -_TRUE_PHASE * level)
+            missed = (np.abs(rotated.imag) > _IMAGINARY_LIMIT * level) | (
+                values < -_IMAGINARY_LIMIT * level
+            )
             values = np.where(missed, size, values)
         real[..., volume] = values * series.unit
         return len(dark), int(np.sum(dark < 0))
@@ -97,14 +104,14 @@ def real_part(
 
 def _slice_axis(images: Iterable[NDArray]) -> int:
     """Return the axis along which neighbours clearly agree least in phase, or else the third."""
-    agreement, total = np.zeros((2, 3))
+    coherence, total = np.zeros((2, 3))
     for image in images:
         for axis in range(3):
             along = np.moveaxis(image, axis, 0)
             products = along[1:] * along[:-1].conj()
-            agreement[axis] += abs(products.sum())
+            coherence[axis] += abs(products.sum())
             total[axis] += np.abs(products).sum()
-    shares = agreement / np.maximum(total, np.finfo(float).tiny)
+    shares = coherence / np.maximum(total, np.finfo(float).tiny)
     return int(shares.argmin()) if shares.min() < _COHERENT * shares[2] else 2
 
 
@@ -115,16 +122,16 @@ def _remove_phase(image: NDArray) -> NDArray:
         along *= np.exp(-1j * np.arange(len(along))[:, None, None] * slope)
     best, score = image.copy(), np.full(image.shape[2], -np.inf)
     for width in _WIDTHS:
-        reach = np.arange(-round(2.5 * width), round(2.5 * width) + 1)
+        taps = np.arange(-round(2.5 * width), round(2.5 * width) + 1)
         around = image
         for axis in (0, 1):
             around = ndimage.convolve1d(
-                around, np.exp(-0.5 * (reach / width) ** 2), axis, mode="constant"
+                around, np.exp(-0.5 * (taps / width) ** 2), axis, mode="constant"
             )
         around = around - image
         size = np.abs(around)
-        turned = np.where(size > 0, image * around.conj() / np.maximum(size, 1e-30), np.abs(image))
-        total = turned.real.sum(axis=(0, 1), dtype=float)
+        rotated = np.where(size > 0, image * around.conj() / np.maximum(size, 1e-30), np.abs(image))
+        total = rotated.real.sum(axis=(0, 1), dtype=float)
         better = total > score
-        best[:, :, better], score[better] = turned[:, :, better], total[better]
+        best[:, :, better], score[better] = rotated[:, :, better], total[better]
     return best

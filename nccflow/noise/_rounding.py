@@ -16,7 +16,7 @@ def rounding_step(series: Series) -> float:
     levels = np.unique(sample)[:64]
     if len(levels) < 3 or len(np.unique(sample)) > sample.size / 2:
         return 0.0
-    # The smallest gap holds the rounding of floats; the highest level divides that error.
+    # The smallest gap has floating-point error, so the step is refined on the highest level.
     step = levels[-1] / np.rint(levels[-1] / np.diff(levels).min())
     on_lattice = np.abs(levels / step - np.rint(levels / step)).max() < 0.01
     return float(step) if on_lattice else 0.0

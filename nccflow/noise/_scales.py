@@ -17,23 +17,27 @@ from nccflow.noise._groups import grouped
 from nccflow.noise._series import Series
 from nccflow.noise._spread import from_variance
 
-_PATCH_VOXELS, _LEAST_VOXELS = 150, 100  # Several for each volume that is compared.
-_MOST_PATCHES, _LEAST_PATCHES, _MOST_COMPARED = 400, 16, 64
-_AIR_SHARE = 1 / 8  # Of the patches: the darkest, which ghosts reach least.
+_PATCH_VOXELS = 150  # Voxels in a patch: several for each volume that is compared.
+_LEAST_VOXELS = 100  # An image that allows only smaller patches is not tested.
+_MOST_PATCHES = 400  # Patches sampled at most.
+_LEAST_PATCHES = 16  # With fewer patches, the series is not tested.
+_MOST_COMPARED = 64  # Patches whose variance is analysed at most, which bounds the time.
+# Share of the patches taken as background: the darkest, which ghosts reach least.
+_AIR_SHARE = 1 / 8
 _LEAST_VOLUMES = 6  # With fewer, the volumes cannot predict each other.
-_BRIGHT = 4.0  # Times the median power: without a table, this marks the b=0 images.
-# Correlations between volumes. Scanners that blank the air leave dark tissue, with 0.4 and more.
-_TEXTURE, _NO_TEXTURE = 0.15, 0.03
-# Differences of logarithms. The shells of sound scans differ by up to 0.05 and 0.11.
-_AIR_STEP, _ROUGH_STEP = 0.07, 0.22
-# A background that is this much brighter at b=0 holds signal, which direction changes a little.
-_LIT, _LIT_STEP = 0.4, 0.14
-_AGREEMENT = 0.1  # Between two measurements of a logarithm.
+_BRIGHT = 4.0  # Without a table, volumes above this times the median power are taken for b=0.
+_TEXTURE = 0.15  # Patches that correlate more between volumes are tissue, which gives 0.4 and more.
+_NO_TEXTURE = 0.03  # Patches that correlate less between volumes are free of ghosts.
+_AIR_STEP = 0.07  # Least difference in log sigma from the background; valid scans show up to 0.05.
+_VARIANCE_STEP = 0.22  # The same from the variance, where valid scans show up to 0.11.
+_GHOSTED = 0.4  # A background whose log level is this much higher at b=0 holds ghosts.
+_GHOSTED_STEP = 0.14  # `_AIR_STEP` for such a background, which varies a little with direction.
+_AGREEMENT = 0.1  # Two measurements of a log level agree if they differ by less.
 _LEAK = 0.2  # The share of a difference that the signal of bright patches may hide.
 
 
 def estimate_scales(series: Series, n_coils: float | None, step: float) -> NDArray | None:
-    """Return the noise of each volume over the root mean square of all, or None if it is even.
+    """Return the noise of each volume over the root mean square of all, or None if all are equal.
 
     `step` is that of the rounding. A volume that is not measured takes the next one's level.
     """
@@ -126,7 +130,7 @@ class _Air:
         self.texture = float(np.median(shared))
         self.exists = self.texture < _TEXTURE
         b0s = np.delete(self.logs, weighted)
-        self.is_lit = bool(len(b0s) and np.median(b0s) > _LIT)
+        self.has_ghosts = bool(len(b0s) and np.median(b0s) > _GHOSTED)
 
     def unweighted(self, volumes: NDArray, logs: NDArray) -> NDArray:
         """Return the levels of the b=0 `volumes`, which are expected to be those in `logs`.
@@ -157,7 +161,7 @@ def _weighted_levels(
     patches: NDArray, air: _Air, orders: list[NDArray], n_coils: float | None, step: float
 ) -> NDArray:
     """Return the logarithm of the level of each weighted volume's group."""
-    least = (_LIT_STEP if air.is_lit else _AIR_STEP) if air.exists else _ROUGH_STEP
+    least = (_GHOSTED_STEP if air.has_ghosts else _AIR_STEP) if air.exists else _VARIANCE_STEP
     logs = grouped(air.logs[air.weighted], orders, least, precise=air.exists)
     n = n_coils or (air.n_coils if air.exists else 1.0)
     if not air.exists or np.ptp(logs):
@@ -171,11 +175,11 @@ def _by_variance(
     patches: NDArray, logs: NDArray, orders: list[NDArray], n: float, step: float, is_assumed: bool
 ) -> NDArray:
     """Return `logs` if the variance confirms them, or else the groups that it shows by itself."""
-    dark = _some(patches[: len(patches) // 2])  # Signal leaks least into their variance.
+    dark = _subsample(patches[: len(patches) // 2])  # Signal leaks least into their variance.
     spread = from_variance(dark, n, step)
     if not _confirms(spread.logs, logs):
-        trusted = np.where(spread.is_sure, spread.logs, np.median(spread.logs))
-        logs = grouped(trusted, orders, _ROUGH_STEP, precise=False)
+        trusted = np.where(spread.is_reliable, spread.logs, np.median(spread.logs))
+        logs = grouped(trusted, orders, _VARIANCE_STEP, precise=False)
     # Many coils lower the variance of dark volumes too, so a difference must not rest on N=1.
     if np.ptp(logs) and is_assumed:
         other = from_variance(dark, max(spread.most_coils, n), step).logs
@@ -188,15 +192,17 @@ def _in_object(patches: NDArray, logs: NDArray, n: float, step: float) -> NDArra
 
     That is so where the background of only some volumes was blanked or filtered.
     """
-    spread = from_variance(_some(patches[-max(len(patches) // 5, _LEAST_PATCHES // 2) :]), n, step)
+    spread = from_variance(
+        _subsample(patches[-max(len(patches) // 5, _LEAST_PATCHES // 2) :]), n, step
+    )
     levels, groups = np.unique(logs, return_inverse=True)
     own = np.array([np.median(spread.logs[groups == group]) for group in range(len(levels))])
-    if np.ptp(own - levels) < _ROUGH_STEP + _LEAK * np.ptp(levels):
+    if np.ptp(own - levels) < _VARIANCE_STEP + _LEAK * np.ptp(levels):
         return logs
-    return own[groups] * (np.ptp(own) > _ROUGH_STEP)
+    return own[groups] * (np.ptp(own) > _VARIANCE_STEP)
 
 
-def _some(patches: NDArray) -> NDArray:
+def _subsample(patches: NDArray) -> NDArray:
     return patches[:: len(patches) // _MOST_COMPARED + 1].astype(float)
 
 

@@ -9,8 +9,8 @@ from nccflow.ncc import fill_nearest
 from nccflow.noise._chi import MAX_COILS, ChiFit
 from nccflow.noise._series import Series
 
-_SIGMA_SAMPLES = 600  # Behind each value of the map, for an error of 2% at N=1.
-_COILS_SAMPLES = 6000
+_SIGMA_SAMPLES = 600  # Samples averaged for each value of sigma, for an error of 2% at N=1.
+_COILS_SAMPLES = 6000  # Samples averaged for each value of N, which is harder to estimate.
 
 
 def noise_maps(

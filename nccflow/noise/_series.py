@@ -32,7 +32,7 @@ class Series:
     unit: float
     """The largest value. Dividing by it keeps powers of the data in range."""
     powers: NDArray[np.float64]
-    """The mean square of each of `volumes`, in that unit, with hot voxels held down."""
+    """The mean square of each of `volumes`, in that unit, with spikes clipped."""
     negative: bool
     """Whether any value is below zero."""
 
@@ -111,9 +111,9 @@ def _survey(array: NDArray, usable: NDArray) -> tuple[NDArray, NDArray, float, N
     """Return the volumes and the voxels that hold data, the peak, the powers, and any sign."""
     finite, filled = np.ones(array.shape[:3], bool), np.zeros(array.shape[:3], bool)
     peak, powers, negative = 0.0, np.zeros(len(usable)), False
-    # A volume without a single number would otherwise void every voxel.
+    # A volume without a single number would otherwise exclude every voxel.
     usable = usable & np.any([np.isfinite(plane).any((0, 1)) for plane in _slices(array)], axis=0)
-    hot = _hot_level(array)
+    limit = _clip_level(array)
     for z, plane in enumerate(_slices(array)):
         values = plane if usable.all() else plane[..., usable]
         values = np.abs(values) if values.dtype.kind == "c" else values
@@ -122,13 +122,13 @@ def _survey(array: NDArray, usable: NDArray) -> tuple[NDArray, NDArray, float, N
             values = np.where(finite[:, :, z, None], values, 0)
         lowest, highest = float(values.min(initial=0)), float(values.max(initial=0))
         peak, negative = max(peak, highest, -lowest), negative or lowest < 0
-        values = np.minimum(values, np.float64(hot)) if highest > hot else values
+        values = np.minimum(values, np.float64(limit)) if highest > limit else values
         powers[usable] += np.einsum("xyv,xyv->v", values, values, dtype=float)
     volumes = np.flatnonzero(powers > 0)
     return volumes, finite & filled, peak, powers[volumes] / (finite.size * peak**2), negative
 
 
-def _hot_level(array: NDArray) -> float:
+def _clip_level(array: NDArray) -> float:
     """Return a value far above the object's: one spike must not decide which volume is bright."""
     every = tuple(slice(None, None, length // 16 + 1) for length in array.shape[:3])
     peaks = np.abs(array[every]).max(axis=-1).astype(float)

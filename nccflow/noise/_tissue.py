@@ -1,7 +1,7 @@
 """A map of sigma from the object itself.
 
-Patches give noisy values, which are vetted and smoothed into a map. A coarse first map tells the
-variance to expect in each volume, which the final one needs to separate noise from signal.
+Patches give noisy values, which are cleared of outliers and smoothed into a map. A coarse first map
+gives the variance to expect in each volume, which the final one needs to tell noise from signal.
 """
 
 import math
@@ -18,14 +18,14 @@ from nccflow.kernels import Shape, gather, map_items, occupied, origins, patch_m
 from nccflow.ncc import variance_of_mean
 from nccflow.noise._air import Air
 from nccflow.noise._correlation import shared_noise
-from nccflow.noise._field import enlarge, local_median, smooth
+from nccflow.noise._field import local_median, smooth, upsample
 from nccflow.noise._floor import coils_in_object
 from nccflow.noise._series import Series
-from nccflow.noise._variance import Found, Measured, interpret, measure
+from nccflow.noise._variance import PatchEstimates, PatchVariances, interpret, measure
 
 LEAST_VOLUMES = 5  # With fewer, neighbouring voxels stand in for volumes.
-_MOST_VOLUMES = 64
-_AIR_WEIGHT = 0.02  # Near the object's edge its own sigma counts, and not that of the air.
+_MOST_VOLUMES = 64  # Volumes used at most, which bounds the time.
+_AIR_WEIGHT = 0.02  # Weight of background patches, low so that they do not bias the object's edge.
 
 
 class TissueFit(NamedTuple):
@@ -69,7 +69,7 @@ def fit_tissue(
 def _ceiling(series: Series, volumes: NDArray, n_coils: NDArray, step: float) -> NDArray:
     """Return the largest sigma that the power around each voxel leaves room for.
 
-    It keeps the object's sigma, which smoothing spreads, out of the quieter air beside it.
+    It keeps the object's sigma, which smoothing spreads, out of the less noisy air beside it.
     """
     volumes = volumes[np.argsort(series.powers[volumes], kind="stable")[:16]]
     width = 3 if len(volumes) > 4 else 7
@@ -86,11 +86,11 @@ def _ceiling(series: Series, volumes: NDArray, n_coils: NDArray, step: float) ->
 def _volumes(series: Series) -> NDArray[np.intp]:
     """Leave out the brightest volumes, where motion and pulsation outweigh the noise."""
     volumes = np.arange(len(series.volumes))
-    plain = series.powers < 4 * np.median(series.powers)
+    weighted = series.powers < 4 * np.median(series.powers)
     if series.bvals is not None:
-        plain = series.bvals > 0
-    if plain.sum() >= 12:
-        volumes = volumes[plain]
+        weighted = series.bvals > 0
+    if weighted.sum() >= 12:
+        volumes = volumes[weighted]
     return volumes[np.unique(np.linspace(0, len(volumes) - 1, _MOST_VOLUMES).astype(int))]
 
 
@@ -110,7 +110,7 @@ class _Estimator:
         strides = [math.ceil(spacing * size) for size in self.shape]
         starts = list(map(origins, grid, self.shape, strides))
         layers = map_items(partial(self._layer, starts, first), starts[2], threads)
-        found = Found(*np.stack(layers, axis=-1))
+        found = PatchEstimates(*np.stack(layers, axis=-1))
         valid = found.samples > 0
         if not valid.any():
             return None
@@ -118,35 +118,35 @@ class _Estimator:
 
         # Without signal the variance hardly tells sigma, but the mean does. Nor can a mean lie
         # below the floor, which caps what motion and pulsation add to the variance.
-        emptiness = local_median(found.emptiness, valid)
-        empty = emptiness > 0.97 - error
-        airy = self._air_share(starts)
-        empty |= airy > 0.8
+        variance_ratio = local_median(found.variance_ratio, valid)
+        empty = variance_ratio > 0.97 - error
+        air_share = self._air_share(starts)
+        empty |= air_share > 0.8
         sigma = np.where(empty, found.level, np.minimum(found.sigma, found.cap))
         logs = np.log(np.where(valid, sigma, 1))
         typical = local_median(logs, valid)
         weights = found.samples * np.where(empty, _AIR_WEIGHT, 1)
         # More variance than even pure noise would have is an artefact, and says nothing of sigma.
-        weights[emptiness > 1.1 + 2 * error] *= 0.01
+        weights[variance_ratio > 1.1 + 2 * error] *= 0.01
         centres = [start + (size - 1) / 2 for start, size in zip(starts, self.shape, strict=True)]
         offsets = self._offsets(starts, centres) / np.reshape(strides, (3, 1, 1, 1))
         width = float(np.clip(0.5 * (error / 0.02) ** (2 / 3), 0.6, 1.2))
         logs = smooth(np.clip(logs, typical - error, typical + error), weights, offsets, width)
 
         inside = valid & ~empty
-        solid = valid & (airy < 0.1)
-        too_dark = np.sum(solid & (found.sigma > (1.1 + error) * found.cap)) / max(solid.sum(), 1)
+        tissue = valid & (air_share < 0.1)
+        too_dark = np.sum(tissue & (found.sigma > (1.1 + error) * found.cap)) / max(tissue.sum(), 1)
         # Signal too weak to count as a component adds to the variance, the more with few volumes.
-        core = inside & solid
+        core = inside & tissue
         core = core if core.any() else valid
         misfit = local_median(found.misfit, core)[core]
         low, high = np.quantile(misfit, [0.1, 0.9])
         # Where the air shows no trace of parallel imaging, it is allowed a larger share.
-        even = self.air is not None and self.air.even
-        allowed, leak = 0.03 + error, (6.0 if even else 1.2) / len(self.volumes)
+        uniform = self.air is not None and self.air.uniform
+        allowed, leak = 0.03 + error, (6.0 if uniform else 1.2) / len(self.volumes)
         like_air = self.air is not None and -allowed < low and high < allowed + leak
-        in_object = enlarge(inside.astype(float), centres, grid) > 0.5
-        return TissueFit(np.exp(enlarge(logs, centres, grid)), in_object, too_dark, bool(like_air))
+        in_object = upsample(inside.astype(float), centres, grid) > 0.5
+        return TissueFit(np.exp(upsample(logs, centres, grid)), in_object, too_dark, bool(like_air))
 
     def _air_share(self, starts: list[NDArray]) -> NDArray:
         """Return the share of air in each patch, with the margin that the search for air leaves."""
@@ -166,9 +166,9 @@ class _Estimator:
         return np.asarray(centroids - np.array(np.meshgrid(*centres, indexing="ij")))
 
     def _layer(self, starts: list[NDArray], first: NDArray | None, z: int) -> NDArray:
-        """Return the fields of `Found` for the patches that start in slice z."""
+        """Return the fields of `PatchEstimates` for the patches that start in slice z."""
         size, height, depth = self.shape
-        found = np.zeros((len(Found._fields), len(starts[0]), len(starts[1])))
+        found = np.zeros((len(PatchEstimates._fields), len(starts[0]), len(starts[1])))
         parts, places = [], []
         for y in starts[1]:
             bar = np.s_[:, y : y + height, z : z + depth]
@@ -191,7 +191,7 @@ class _Estimator:
             x, y = np.hstack(places)
             coils = None if self.n_coils is None else self._at_centres(self.n_coils, x, y, z)
             shift, reference = (self.air.fit.shift, self.air.fit.sigma) if self.air else (0, None)
-            measured = Measured(*map(np.concatenate, zip(*parts, strict=True)))
+            measured = PatchVariances(*map(np.concatenate, zip(*parts, strict=True)))
             columns = np.array(interpret(measured, coils, self.step, shift, reference))
             found[:, np.searchsorted(starts[0], x), np.searchsorted(starts[1], y)] = columns[..., 0]
         return found

@@ -1,4 +1,4 @@
-"""What a patch of tissue says about sigma.
+"""Sigma from a patch of tissue, by Marchenko-Pastur PCA.
 
 In a small patch the signal has few principal components, and the variance that the others hold is
 noise (Veraart et al. 2016). That is the variance of a magnitude, xi sigma², where xi depends on
@@ -17,7 +17,7 @@ from nccflow.ncc import variance_of_mean
 _PROBES = np.arange(128)  # The entries of a patch at which xi is evaluated.
 
 
-class Measured(NamedTuple):
+class PatchVariances(NamedTuple):
     """One row for each patch."""
 
     variance: NDArray
@@ -33,14 +33,14 @@ class Measured(NamedTuple):
     """The number of independent voxels."""
 
 
-class Found(NamedTuple):
+class PatchEstimates(NamedTuple):
     """One value for each patch."""
 
     sigma: NDArray
     samples: NDArray
     level: NDArray
     """Sigma from the mean, which is right if there is no signal."""
-    emptiness: NDArray
+    variance_ratio: NDArray
     """The variance as a share of that which the mean implies if there is no signal."""
     cap: NDArray
     """The sigma whose floor is as high as the darker volumes."""
@@ -48,7 +48,9 @@ class Found(NamedTuple):
     """The log ratio of the variance to that which a reference sigma predicts."""
 
 
-def measure(patches: Patches, used: NDArray[np.bool_], scales: NDArray, shared: float) -> Measured:
+def measure(
+    patches: Patches, used: NDArray[np.bool_], scales: NDArray, shared: float
+) -> PatchVariances:
     """Split patches into signal and noise.
 
     `scales` (patches, volumes) are proportional to the expected deviations: noise of unequal
@@ -70,7 +72,7 @@ def measure(patches: Patches, used: NDArray[np.bool_], scales: NDArray, shared: 
     j = (_PROBES * (np.sqrt(5) - 1) / 2 % 1 * n_volumes).astype(int)
     probes, weights = fitted[k, i, j] * scales[:, j] + patches.means[:, j], scales[:, j] ** -2
     mean = weights.mean(axis=1, keepdims=True)
-    return Measured(variance / mean, samples, probes, weights / mean, patches.means, rows)
+    return PatchVariances(variance / mean, samples, probes, weights / mean, patches.means, rows)
 
 
 def _bulk(power: NDArray, n_rows: NDArray, n_columns: int) -> tuple[NDArray, NDArray]:
@@ -88,8 +90,8 @@ def _bulk(power: NDArray, n_rows: NDArray, n_columns: int) -> tuple[NDArray, NDA
 
 
 def interpret(
-    measured: Measured, n: NDArray | None, step: float, shift: float, reference: float | None
-) -> Found:
+    measured: PatchVariances, n: NDArray | None, step: float, shift: float, reference: float | None
+) -> PatchEstimates:
     """Turn variances into sigma, for a column of N or for Gaussian noise.
 
     The data was rounded to multiples of `step`, which made it lower by `shift`.
@@ -97,7 +99,7 @@ def interpret(
     thermal = np.maximum(measured.variance - step**2 / 12, measured.variance / 4)
     sigma = np.sqrt(thermal)
     if n is None:
-        return Found(sigma, measured.samples, sigma, 0 * sigma, sigma, 0 * sigma)
+        return PatchEstimates(sigma, measured.samples, sigma, 0 * sigma, sigma, 0 * sigma)
     probes = measured.probes + shift
 
     def xi(sigma: NDArray | float) -> NDArray:
@@ -115,5 +117,7 @@ def interpret(
     # Of volumes that hold only noise, the lower quartile lies 0.67 standard errors below the floor.
     dark = np.quantile(measured.means, 0.25, axis=1, keepdims=True) + shift
     cap = dark / floor * (1 + 0.67 * np.sqrt(least_xi / measured.rows) / floor)
-    emptiness = thermal / (least_xi * level**2)
-    return Found(sigma, measured.samples, level, emptiness, np.where(dark > 0, cap, sigma), misfit)
+    variance_ratio = thermal / (least_xi * level**2)
+    return PatchEstimates(
+        sigma, measured.samples, level, variance_ratio, np.where(dark > 0, cap, sigma), misfit
+    )

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from nccflow.core import TRAJECTORY_UNITS, InputError, check_choice, warn
 
-_SLACK = 1.02  # Measured trajectories overshoot a little.
+# A trajectory may reach this times Nyquist, since measured ones overshoot a little.
+_OVERSHOOT = 1.02
 
 
 def as_numbers(name: str, values: ArrayLike) -> NDArray:
@@ -146,20 +147,20 @@ def trajectory_points(
             "give one size for each coordinate."
         )
     points = points[:, : len(shape)]
-    reach = np.abs(points).max(axis=0)
+    k_max = np.abs(points).max(axis=0)
     nyquist = {"cycles/pixel": 0.5, "radians": math.pi, "cycles/fov": np.array(shape) / 2}
-    share = {name: float(np.max(reach / limit)) for name, limit in nyquist.items()}
+    share = {name: float(np.max(k_max / limit)) for name, limit in nyquist.items()}
     guessed = units == "auto"
     if guessed:
-        units = next((name for name in share if share[name] <= _SLACK), "cycles/fov")
-    if share[units] > _SLACK:
+        units = next((name for name in share if share[name] <= _OVERSHOOT), "cycles/fov")
+    if share[units] > _OVERSHOOT:
         raise InputError(
-            f"The trajectory reaches {reach.max():.4g}, beyond the range of an image of shape "
+            f"The trajectory reaches {k_max.max():.4g}, beyond the range of an image of shape "
             f"{shape} in {units}; correct trajectory_units (--trajectory-units) or the shape."
         )
     if guessed and share[units] < 0.4:
         raise InputError(
-            f"The trajectory reaches {reach.max():.4g}, which is near none of 0.5, π and half of "
+            f"The trajectory reaches {k_max.max():.4g}, which is near none of 0.5, π and half of "
             f"{shape}; state trajectory_units (--trajectory-units)."
         )
     if share[units] < 0.1:

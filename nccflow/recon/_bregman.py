@@ -9,22 +9,25 @@ from numpy.typing import NDArray
 from nccflow.recon._graph import Graph, local_graph, patch_graph
 from nccflow.recon._problem import Problem, is_small
 
-_ROUNDS = 5  # Each has a graph and a weight of its own.
-_LOCAL_ROUNDS = 2  # The first are local, and give the patches a fair image to be compared on.
-_UPDATES = 2  # Times that the residual is added back at most; more would give back the noise.
-_DISCREPANCY = 0.35  # Below 1, as the fit absorbs noise and the noise level is an upper bound.
+_ROUNDS = 5  # Outer iterations, each with a graph and a weight of its own.
+_LOCAL_ROUNDS = 2  # The first use local TV, to give an image on which patches can be matched.
+_UPDATES = 2  # Most Bregman updates of the data; more would restore the noise.
+# Updates stop at this share of the misfit of noise alone. It is below 1 because the fit absorbs
+# noise, and the noise level is an upper bound.
+_DISCREPANCY = 0.35
 
 # λ over `Problem.strength`, for the graph of patches, for plain TV, and for the local rounds, whose
 # image must keep the detail by which patches are matched. These and the weights below are
 # empirical: they were chosen on the scans of the benchmarks.
 _NONLOCAL_WEIGHT, _LOCAL_WEIGHT, _FIRST_WEIGHT = 1.2, 0.7, 0.2
-_COVERAGE_POWER = 0.25  # The more was measured, the more noise the updates give back.
+# λ grows as this power of the coverage, since updates then restore more noise.
+_COVERAGE_POWER = 0.25
 # The first threshold is this share of the peak, at which aliasing goes in few steps. It falls
 # geometrically to its final value over `_FALLING_ROUNDS`.
 _FIRST_THRESHOLD, _FALLING_ROUNDS = 0.03, 3
 _THRESHOLD_PER_WEIGHT = 2  # This keeps the coupling below the weight of the data.
 _SOLVER_STEPS = 2  # Of conjugate gradients, which start from the last image.
-_WARM_UP = 2  # Iterations in which the Bregman variable builds up, so that the image moves little.
+_WARM_UP = 2  # Iterations before the stopping test, while the Bregman variable builds up.
 
 
 class SplitBregman:
@@ -48,8 +51,8 @@ class SplitBregman:
         """Alternate the shrinkage with conjugate gradients on Eq. 40, started from `image`."""
         normal = self._problem.normal(image)
         for iteration in range(iterations):
-            pull = self._graph.shrink(image, self._bregman, self._threshold)
-            delta, normal_delta = self._solve(self.target - normal + self._coupling * pull)
+            prior_term = self._graph.shrink(image, self._bregman, self._threshold)
+            delta, normal_delta = self._solve(self.target - normal + self._coupling * prior_term)
             image = image + delta
             normal += normal_delta
             if iteration >= _WARM_UP and is_small(delta, tolerance):
@@ -97,16 +100,16 @@ def _bregman(
     tolerance: float,
     smooth_phase: bool,
 ) -> NDArray:
-    """Settle the graph while the weight falls, then add the residual back to the data (Eq. 32)."""
+    """Update the graph while the weight falls, then add the residual to the data (Eq. 32)."""
     weight *= problem.strength * problem.coverage**_COVERAGE_POWER
     threshold = _THRESHOLD_PER_WEIGHT * max(weight, 1)
     count = -(-iterations // _ROUNDS)
     image = problem.first_image()
-    for turn in range(_ROUNDS):
+    for outer in range(_ROUNDS):
         if smooth_phase:
             image = problem.follow_phase(image)
-        excess = max(_FIRST_THRESHOLD * problem.peak, 1) ** max(1 - turn / _FALLING_ROUNDS, 0)
-        if turn < _LOCAL_ROUNDS:
+        excess = max(_FIRST_THRESHOLD * problem.peak, 1) ** max(1 - outer / _FALLING_ROUNDS, 0)
+        if outer < _LOCAL_ROUNDS:
             graph, factor = local_graph(image.shape), _FIRST_WEIGHT
         else:
             graph, factor = graph_of(image), default

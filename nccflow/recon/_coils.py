@@ -12,9 +12,9 @@ from nccflow.recon._ghost_maps import find_ghosts
 from nccflow.recon._operators import Cartesian, Encoding, NonCartesian, Sense
 from nccflow.recon._problem import Problem, unit
 
-_MAX_COILS = 12
+_MAX_COILS = 12  # More channels are compressed to this many virtual coils.
 _MAX_BOX = {2: 32, 3: 20}  # The width of the calibration region, by the number of dimensions.
-_MIN_BOX = 4
+_MIN_BOX = 4  # The least width of a calibration region.
 
 
 def mix(matrix: NDArray, coils: NDArray) -> NDArray[np.complex64]:
@@ -26,7 +26,7 @@ def mix(matrix: NDArray, coils: NDArray) -> NDArray[np.complex64]:
 def whitening_matrix(noise_scan: NDArray | None, n_coils: int) -> NDArray:
     """Return W such that W n is white, with the mean variance of the channels' noise n.
 
-    The covariance of a short scan is drawn towards its diagonal, so that it can be inverted.
+    The covariance of a short scan is shrunk towards its diagonal, so that it can be inverted.
     """
     if noise_scan is None:
         return np.eye(n_coils)
@@ -41,8 +41,8 @@ def whitening_matrix(noise_scan: NDArray | None, n_coils: int) -> NDArray:
     samples = noise_scan.reshape(n_coils, -1).astype(complex)
     covariance = samples @ samples.conj().T
     variances = covariance.diagonal().real
-    doubt = (n_coils / (n_coils + samples.shape[1])) ** 2
-    covariance = ((1 - doubt) * covariance + doubt * np.diag(variances)) / variances.mean()
+    shrinkage = (n_coils / (n_coils + samples.shape[1])) ** 2
+    covariance = ((1 - shrinkage) * covariance + shrinkage * np.diag(variances)) / variances.mean()
     values, vectors = np.linalg.eigh(covariance)
     return (vectors / np.sqrt(np.maximum(values, 1e-4))) @ vectors.conj().T
 

@@ -6,10 +6,10 @@ from numpy.typing import NDArray
 
 from nccflow.kernels import map_chunks
 
-_KERNEL = {2: 5, 3: 4}  # Its width, by the number of dimensions.
+_KERNEL = {2: 5, 3: 4}  # The width of the k-space kernel, by the number of dimensions.
 _SIGNAL = 0.02  # Singular values below this share of the largest are not signal.
-_OBJECT = 0.5  # Eigenvalues fall well below 1 where the phase changes quickly.
-_POWER_STEPS = 6
+_OBJECT = 0.5  # Maps are zero below this eigenvalue; it is low as rapid phase changes lower them.
+_POWER_STEPS = 6  # Iterations of the power method for the leading eigenvector.
 
 
 def espirit(calibration: NDArray, shape: tuple[int, ...], num_threads: int = 1) -> NDArray:
@@ -34,7 +34,7 @@ def espirit(calibration: NDArray, shape: tuple[int, ...], num_threads: int = 1) 
     return maps
 
 
-def blurred(calibration: NDArray, shape: tuple[int, ...]) -> NDArray:
+def low_resolution(calibration: NDArray, shape: tuple[int, ...]) -> NDArray:
     """Return the low-resolution images (coils, *shape) of a box of k-space."""
     return _evaluate(_tapered(calibration), shape, slice(None))
 

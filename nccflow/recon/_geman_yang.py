@@ -15,7 +15,7 @@ _WRAPS = {
     "circulant": (1.0, 1.0),
     "vectorial": (0.0, 0.0),
 }
-_RUN = 4096
+_CHUNK = 4096  # Values processed at a time, so that they stay in the cache.
 
 
 def geman_yang(
@@ -52,7 +52,7 @@ def geman_yang(
         for axis, length in enumerate(image.shape):
             stride = math.prod(image.shape[axis + 1 :])
             lines, sums = (a.reshape(-1, length * stride).view(np.float32) for a in (image, total))
-            _add_flows(lines, 2 * stride, factors, delta**2, sums)
+            _add_penalty_gradient(lines, 2 * stride, factors, delta**2, sums)
         return total
 
     def neumann(image: NDArray) -> NDArray:
@@ -73,46 +73,50 @@ def geman_yang(
         return image + solve(add_cliques(image, residual, 0.0, -robust))[0]
 
     image = problem.first_image()
-    ahead, age = image.copy(), 0
+    extrapolated, since_restart = image.copy(), 0
     for _ in range(iterations):
-        new = update(ahead)
-        ahead -= new
+        new = update(extrapolated)
+        extrapolated -= new
         change = np.subtract(new, image, out=image)
-        age = 0 if inner(ahead, change) > 0 else age + 1
-        np.multiply(change, age / (age + 3), out=ahead)
-        ahead += new
+        since_restart = 0 if inner(extrapolated, change) > 0 else since_restart + 1
+        np.multiply(change, since_restart / (since_restart + 3), out=extrapolated)
+        extrapolated += new
         image = new
     return image
 
 
 @kernel
-def _add_flows(lines: NDArray, stride: int, factors: NDArray, delta2: float, sums: NDArray) -> None:
+def _add_penalty_gradient(
+    lines: NDArray, stride: int, factors: NDArray, delta2: float, sums: NDArray
+) -> None:
     """Add Dᵀ(a u + b u / √(δ² + |u|²)), u = D x, along one axis of interleaved complex lines.
 
     `factors` holds a and b for the cliques within a line, then for the one that wraps around.
     """
-    flow = np.empty(_RUN, np.float32)
+    differences = np.empty(_CHUNK, np.float32)
     last = lines.shape[1] - stride
     for row in range(len(lines)):
         line, total = lines[row], sums[row]
         for wraps in range(2):
             near, far, count = (last, 0, stride) if wraps else (0, stride, last)
             a, b = factors[2 * wraps], factors[2 * wraps + 1]
-            for done in range(0, count, _RUN):
-                part = flow[: min(_RUN, count - done)]
-                _flows(line[near + done :], line[far + done :], a, b, np.float32(delta2), part)
+            for done in range(0, count, _CHUNK):
+                part = differences[: min(_CHUNK, count - done)]
+                _weighted_differences(
+                    line[near + done :], line[far + done :], a, b, np.float32(delta2), part
+                )
                 _add(total[near + done :], part, np.float32(1))
                 _add(total[far + done :], part, np.float32(-1))
 
 
 @helper
-def _flows(
-    near: NDArray, far: NDArray, a: float, b: float, delta2: np.float32, flow: NDArray
+def _weighted_differences(
+    near: NDArray, far: NDArray, a: float, b: float, delta2: np.float32, differences: NDArray
 ) -> None:
-    for i in range(len(flow) // 2):
+    for i in range(len(differences) // 2):
         real, imag = near[2 * i] - far[2 * i], near[2 * i + 1] - far[2 * i + 1]
         factor = a + b / np.sqrt(delta2 + real * real + imag * imag)
-        flow[2 * i], flow[2 * i + 1] = factor * real, factor * imag
+        differences[2 * i], differences[2 * i + 1] = factor * real, factor * imag
 
 
 @helper

@@ -8,19 +8,22 @@ folds just these places together, so they could not be told apart again.
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow.recon._espirit import blurred
+from nccflow.recon._espirit import low_resolution
 
-_COILS_PER_FOLD = 2  # With fewer, sound maps too are often explained by those that fold onto them.
+# Least coils for each unit of acceleration; with fewer, valid maps look like ghosts.
+_COILS_PER_FOLD = 2
 _FAINT = 0.3  # A ghost has less than this share of its source's brightness.
-_ALIKE = 0.25  # A map of which less is left unexplained more than doubles the noise.
-_NEW = 0.01  # A map of which less is left adds nothing but rounding errors to a basis.
+# A map with a smaller unexplained share would more than double the noise.
+_LEAST_UNEXPLAINED = 0.25
+# A map with a smaller unexplained share adds only rounding errors to a basis.
+_RANK_TOLERANCE = 0.01
 
 
 def find_ghosts(maps: NDArray, calibration: NDArray, measured: NDArray[np.bool_]) -> NDArray:
     """Return where `maps` (coils, *grid) only copy those of places that `measured` folds there.
 
     `calibration` is the box of k-space (coils, *box) that gave the maps. Coils change smoothly,
-    so a sound map differs more from those of the other places than one halfway to them does.
+    so a valid map differs more from those of the other places than one halfway to them does.
     """
     shape: tuple[int, ...] = maps.shape[1:]
     ghosts = np.zeros(shape, bool)
@@ -28,19 +31,19 @@ def find_ghosts(maps: NDArray, calibration: NDArray, measured: NDArray[np.bool_]
         factor = _usual_step(measured, axis)
         if not 1 < factor <= len(maps) / _COILS_PER_FOLD:
             continue
-        brightness = np.linalg.norm(blurred(calibration, shape), axis=0)
+        brightness = np.linalg.norm(low_resolution(calibration, shape), axis=0)
         sources: list[NDArray] = []
         for fold in range(1, factor):
             shift = round(fold * length / factor)
             is_brighter = brightness < _FAINT * np.roll(brightness, shift, axis)
             rest = _without(sources, np.roll(maps, shift, axis + 1) * is_brighter)
             size = np.linalg.norm(rest, axis=0)
-            sources.append(rest * ((size**2 > _NEW) / np.maximum(size, _NEW)))
+            sources.append(rest * ((size**2 > _RANK_TOLERANCE) / np.maximum(size, _RANK_TOLERANCE)))
         half = length // (2 * factor)
         own, *halfway = (
             _unexplained(sources, np.roll(maps, n, axis + 1)) for n in (0, half, -half)
         )
-        ghosts |= own < np.minimum(_ALIKE, np.min(halfway, axis=0))
+        ghosts |= own < np.minimum(_LEAST_UNEXPLAINED, np.min(halfway, axis=0))
     return ghosts
 
 

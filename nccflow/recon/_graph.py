@@ -9,8 +9,9 @@ from nccflow.kernels import difference_spectrum, kernel
 from nccflow.recon._patches import Patches, half_window
 
 _WIDTH = 2.5  # The h of Eq. 29, in units of the noise.
-_REMOTENESS = 0.2  # Added to t² for each squared pixel of distance, so that ties go to the nearer.
-_INDEX_BITS = 12  # A candidate's number rides in the low bits of its distance.
+# Added to t² for each squared pixel of distance, so that ties go to the nearer.
+_DISTANCE_PENALTY = 0.2
+_INDEX_BITS = 12  # Low bits of a distance that store its candidate's index.
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ def patch_graph(guide: NDArray, patch_size: int, search_size: int, n_edges: int)
     keys = np.full((n_edges, patches.length), np.iinfo(np.int32).max, np.int32)
     for q, shift in enumerate(patches.shifts):
         squared = patches.distances(parts, patches.shifts[q : q + 1])[0]
-        squared += _REMOTENESS * float(offsets[q] @ offsets[q])
+        squared += _DISTANCE_PENALTY * float(offsets[q] @ offsets[q])
         bits = squared.view(np.int32) & (-1 << _INDEX_BITS)  # Positive floats sort as integers.
         for number, candidates in ((2 * q, bits), (2 * q + 1, np.roll(bits, shift))):
             ranks = keys[number : number + 1] if number < n_adjacent else keys[n_adjacent:]

@@ -12,11 +12,12 @@ from nccflow.denoising import shrink_patches
 from nccflow.kernels import map_items
 from nccflow.recon._problem import Problem
 
-_ROUNDS = 6
-_ERROR = 0.75  # What the low-rank prior takes for noise, in sigmas.
-_LAST_ERROR = 0.3  # The noise that the last round takes back from the data.
-_COUPLING = 0.12  # Far below the weight of a measured sample, so that those hardly change.
-_DATA_SHARE = 0.4  # The rest of the target comes from the first images, and keeps their prior.
+_ROUNDS = 6  # Alternations of the low-rank filter and the data fit.
+_FILTER_SIGMA = 0.75  # The noise level given to the low-rank filter, in sigmas.
+# The same for the final filter, which removes the noise that the last fit restored.
+_LAST_FILTER_SIGMA = 0.3
+_COUPLING = 0.12  # The weight c, far below that of a measured sample so that those hardly change.
+_DATA_SHARE = 0.4  # The data's share of the target t; the rest keeps the first images' prior.
 
 
 def refine_jointly(
@@ -57,8 +58,8 @@ def refine_jointly(
 
     strength = float(np.median(map_items(begin, volumes, num_threads)))
     for _ in range(_ROUNDS):
-        clean(_ERROR)
+        clean(_FILTER_SIGMA)
         map_items(fit_data, volumes, num_threads)
-    clean(_LAST_ERROR)
+    clean(_LAST_FILTER_SIGMA)
     map_items(finish, volumes, num_threads)
     return result

@@ -107,10 +107,10 @@ class NonCartesian:
 
     def regrid(self, data: NDArray) -> NDArray:
         """Return the adjoint with each sample weighted by its share of a Nyquist cell."""
-        return self.adjoint(data * self._shares)
+        return self.adjoint(data * self._density_weights)
 
     @cached_property
-    def _shares(self) -> NDArray[np.float32]:
+    def _density_weights(self) -> NDArray[np.float32]:
         """Pipe and Menon's (1999) iteration, with the kernel whose transform is a triangle."""
         doubled = tuple(2 * n for n in self.shape)
         sides = np.ix_(*[1 - np.abs(np.arange(-n, n)) / n for n in self.shape])
@@ -163,7 +163,7 @@ Encoding = Cartesian | NonCartesian
 
 
 class Sense:
-    """An encoding of one image as seen by coils with `maps`, or without them by one even coil."""
+    """An encoding of one image as seen by coils with `maps`, or else by one uniform coil."""
 
     def __init__(self, encoding: Encoding, maps: NDArray | None = None) -> None:
         self.encoding = encoding
@@ -175,7 +175,7 @@ class Sense:
         """Whether the FFT diagonalises AᴴA, so that `spectrum` is exact."""
         return self.maps is None and isinstance(self.encoding, Cartesian)
 
-    def _spread(self, image: NDArray) -> NDArray:
+    def _coil_images(self, image: NDArray) -> NDArray:
         return image[None].copy() if self.maps is None else self.maps * image
 
     def combine(self, images: NDArray) -> NDArray:
@@ -186,7 +186,7 @@ class Sense:
         return images.sum(axis=0)
 
     def forward(self, image: NDArray) -> NDArray:
-        return self.encoding.forward(self._spread(image))
+        return self.encoding.forward(self._coil_images(image))
 
     def adjoint(self, data: NDArray) -> NDArray:
         return self.combine(self.encoding.adjoint(data))
@@ -195,7 +195,7 @@ class Sense:
         """Return AᴴA of `image`, a few coils at a time."""
         maps, conjugates, threads = self.maps, self._conjugates, self.encoding.num_threads
         if maps is None or conjugates is None or len(maps) == 1:
-            return self.combine(self.encoding.normal(self._spread(image), threads))
+            return self.combine(self.encoding.normal(self._coil_images(image), threads))
 
         def work(coils: slice) -> NDArray:
             images = self.encoding.normal(maps[coils] * image, 1)

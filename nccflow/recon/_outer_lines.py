@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-_QUIET_COLUMNS = 1 / 8  # The share of the columns, the darkest, that is taken for air.
-# A group of columns has so many samples in all, and for each coil, that chance moves the middle
-# eigenvalue of its covariance by a few percent at most.
-_GROUP, _GROUP_PER_COIL = 500, 30
+_AIR_COLUMNS = 1 / 8  # The share of the columns, the darkest, that is taken for air.
+# Least samples in a group of columns, which fix its median eigenvalue to a few percent.
+_GROUP = 500
+_GROUP_PER_COIL = 30  # The same for each coil.
 _LEAST_SIGNAL = 0.25  # The quantile of the groups that is taken, as signal can only raise them.
 _AIR = 2.0  # The inner lines of a column of air hold less than this times the energy of the outer.
 
@@ -25,9 +25,9 @@ class OuterLines:
     samples: NDArray[np.complex64]
     brightness: NDArray
 
-    def quiet(self) -> NDArray:
-        """Return (coils, samples) of the darkest columns, which show how the coils share noise."""
-        count = max(round(_QUIET_COLUMNS * self.brightness.size), 1)
+    def background(self) -> NDArray:
+        """Return (coils, samples) of the darkest columns, for the coils' noise covariance."""
+        count = max(round(_AIR_COLUMNS * self.brightness.size), 1)
         darkest = np.argsort(self.brightness, axis=None, kind="stable")[:count]
         return np.hstack(list(self.samples[np.unravel_index(darkest, self.brightness.shape)]))
 
@@ -36,7 +36,7 @@ class OuterLines:
         shape = np.array(self.brightness.shape)
         air = np.argwhere(self.brightness < _AIR * np.sum(np.abs(self.samples) ** 2, axis=(-2, -1)))
         order = np.argsort(np.abs(air / shape - 0.5).max(axis=1), kind="stable")
-        return self.samples[tuple(air[order[: max(round(_QUIET_COLUMNS * shape.prod()), 1)]].T)]
+        return self.samples[tuple(air[order[: max(round(_AIR_COLUMNS * shape.prod()), 1)]].T)]
 
     def variances(self, whitening: NDArray) -> list[float]:
         """Return the noise variance of one real channel, for each group of central columns.

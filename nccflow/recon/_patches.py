@@ -14,8 +14,8 @@ from nccflow.kernels import helper, kernel
 
 def half_window(shape: tuple[int, ...], size: int) -> NDArray[np.intp]:
     """Return one of each pair ±q of offsets in a window `size` wide, the nearest first."""
-    reaches = [min(size // 2, n // 2) for n in shape]
-    window = itertools.product(*[range(-reach, reach + 1) for reach in reaches])
+    radii = [min(size // 2, n // 2) for n in shape]
+    window = itertools.product(*[range(-radius, radius + 1) for radius in radii])
     offsets = [q for q in window if q > (0,) * len(shape)]
     return np.array(sorted(offsets, key=lambda q: sum(step**2 for step in q)))
 
@@ -97,14 +97,14 @@ def add_weighted_laplacian(
     parts: NDArray, shifts: NDArray, weights: NDArray, gains: NDArray, total: NDArray
 ) -> None:
     """Add Σ gain_q D_qᵀ (weights_q D_q f) to `total`, where f is `parts`."""
-    flow = np.empty(parts.shape[1], np.float32)
+    weighted = np.empty(parts.shape[1], np.float32)
     for q in range(len(shifts)):
         weight, gain = weights[q], gains[q]
         for part in range(2):
             near, far = parts[part], parts[part][shifts[q] :]
             here, there = total[part], total[part][shifts[q] :]
             for i in range(len(far)):
-                flow[i] = gain * weight[i] * (near[i] - far[i])
-                here[i] += flow[i]
+                weighted[i] = gain * weight[i] * (near[i] - far[i])
+                here[i] += weighted[i]
             for i in range(len(far)):
-                there[i] -= flow[i]
+                there[i] -= weighted[i]

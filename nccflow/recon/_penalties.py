@@ -36,7 +36,7 @@ class Penalty:
             t = np.minimum(t, self.scale)
         return t**self._power / self._power
 
-    def stiffness(self, squared: NDArray) -> NDArray:
+    def irls_weight(self, squared: NDArray) -> NDArray:
         """Return φ'(t) / t from t² > 0; it never rises with t."""
         scale = self.scale
         # Exponents stop at -60, short of the subnormal numbers that slow a processor down.
@@ -57,11 +57,11 @@ class Penalty:
 
     def beta(self, corner: float) -> float:
         """Return the β whose rule sets distances below `corner` to zero."""
-        return float(self.stiffness(np.array([corner**2]))[0])
+        return float(self.irls_weight(np.array([corner**2]))[0])
 
     def removed(self, squared: NDArray, corner: float) -> NDArray:
         """Return β (1 - v), where the rule shrinks a difference to v times itself (Eq. 21)."""
-        return self.stiffness(np.maximum(squared, corner**2))
+        return self.irls_weight(np.maximum(squared, corner**2))
 
     def rounded(self, t: NDArray, corner: float) -> NDArray:
         """Return φ with the parabola below `corner` for which the rule is exact (Eq. 18)."""

@@ -76,26 +76,25 @@ class Problem:
         """Move the smooth phase of `image` into the model, and return the image without it.
 
         What is left is nearly real, and has no phase wraps to be mistaken for edges. μ follows
-        the precision of the remaining imaginary part, so it lets go where the phase does change
+        the precision of the remaining imaginary part, so it relaxes where the phase does change
         quickly: at veins, fat and air.
         """
         whole = self.with_phase(image)
         phase = unit(self._smooth(whole, _COARSE_PHASE))
-        floor = (
-            1 + 0.02 * self.peak
-        )  # Where there is only noise or ringing, the coarse phase stays.
+        # Where there is only noise or ringing, the coarse phase stays.
+        floor = 1 + 0.02 * self.peak
         phase *= unit(self._smooth(whole * phase.conj(), _FINE_PHASE) + floor)
-        turn = phase if self._phase is None else phase * self._phase.conj()
+        rotation = phase if self._phase is None else phase * self._phase.conj()
         maps = self.model.maps
-        self.model = Sense(self.model.encoding, turn[None] if maps is None else maps * turn)
-        self.back_projection = self.back_projection * turn.conj()
+        self.model = Sense(self.model.encoding, rotation[None] if maps is None else maps * rotation)
+        self.back_projection = self.back_projection * rotation.conj()
         image = whole * phase.conj()
         self._mu = 0.3 / (1.5 + np.abs(self._smooth(image.imag**2, _PHASE_ERROR)))
         self._phase = phase
         return image
 
     def with_phase(self, image: NDArray) -> NDArray:
-        """Give back the phase that `follow_phase` took."""
+        """Restore the phase that `follow_phase` removed."""
         return image if self._phase is None else image * self._phase
 
     def _smooth(self, image: NDArray, width: float) -> NDArray:
@@ -136,29 +135,29 @@ class Problem:
         def conjugate_gradients(residual: NDArray) -> tuple[NDArray, NDArray]:
             """The residual and the direction stay in k-space, where circulants are products."""
             delta, normal_delta = np.zeros_like(residual), np.zeros_like(residual)
-            remainder = to_spectrum(residual)
-            previous = enough = 0.0
+            residual_k = to_spectrum(residual)
+            previous = threshold = 0.0
             for iteration in range(iterations):
-                search = remainder * inverse
-                size = inner(remainder, search)
-                if size <= enough:
+                search = residual_k * inverse
+                size = inner(residual_k, search)
+                if size <= threshold:
                     break
                 if iteration == 0:
-                    course, enough = search, tolerance**2 * size
+                    direction_k, threshold = search, tolerance**2 * size
                 else:
-                    course = search + (size / previous) * course
-                direction = ifft(course.copy(), axes, self.num_threads)
+                    direction_k = search + (size / previous) * direction_k
+                direction = ifft(direction_k.copy(), axes, self.num_threads)
                 normal = self.normal(direction)
-                curved = normal if prior is None else normal + prior(direction)
-                circulant = course * (spectrum if prior is None else 0)
-                curvature = inner(direction, curved) + inner(course, circulant)
+                applied = normal if prior is None else normal + prior(direction)
+                circulant = direction_k * (spectrum if prior is None else 0)
+                curvature = inner(direction, applied) + inner(direction_k, circulant)
                 if curvature <= 0:
                     break
                 length, previous = size / curvature, size
                 delta += length * direction
                 normal_delta += length * normal
                 if iteration + 1 < iterations:
-                    remainder -= length * (to_spectrum(curved) + circulant)
+                    residual_k -= length * (to_spectrum(applied) + circulant)
             return delta, normal_delta
 
         return closed_form if prior is None and self.model.diagonal else conjugate_gradients

@@ -137,36 +137,40 @@ def reconstruct_series(
     _check_sigma(sigma)
     sizes, read = by_slice("k-space", kspace)
     grid = _image_shape(sizes, shape, cartesian=trajectory is None)
-    thin = tuple(axis for axis, n in enumerate(grid) if n == 1)
-    solid = tuple(n for n in grid if n > 1)
-    options = resolve_options(method, options, len(solid))
+    singletons = tuple(axis for axis, n in enumerate(grid) if n == 1)
+    squeezed = tuple(n for n in grid if n > 1)
+    options = resolve_options(method, options, len(squeezed))
     n_coils, n_slices, n_volumes = sizes[0], *sizes[-2:]
 
     mask = encoding = None
     if trajectory is None:
-        mask = sampling_mask(sampling, kspace).squeeze(thin)
+        mask = sampling_mask(sampling, kspace).squeeze(singletons)
     else:
         if sampling is not None:
             raise InputError("Both sampling and a trajectory were given; give one of them.")
         points = trajectory_points(trajectory, sizes[1:-2], grid, trajectory_units, encoded_shape)
         alone = n_slices * n_volumes == 1
-        encoding = NonCartesian(np.delete(points, thin, axis=1), solid, threads if alone else 1)
-    layout = (n_coils, *(solid if encoding is None else [-1]), n_volumes)
+        encoding = NonCartesian(
+            np.delete(points, singletons, axis=1), squeezed, threads if alone else 1
+        )
+    layout = (n_coils, *(squeezed if encoding is None else [-1]), n_volumes)
     noise = None if noise_scan is None else as_numbers("The noise scan", noise_scan)
     scan = Scan(
         lambda position: read(position).reshape(layout),
         n_slices,
         n_volumes,
-        solid,
+        squeezed,
         whitening_matrix(noise, n_coils),
         mask,
         encoding,
-        None if coil_maps is None else _check_maps(coil_maps, (n_coils, *solid, n_slices)),
-        None if calibration is None else _calibration(calibration, n_coils, len(solid), n_slices),
+        None if coil_maps is None else _check_maps(coil_maps, (n_coils, *squeezed, n_slices)),
+        None
+        if calibration is None
+        else _calibration(calibration, n_coils, len(squeezed), n_slices),
     )
 
     if method == "zero-filled":
-        _warn_of_folding(scan)
+        _warn_of_aliasing(scan)
     prewhitened = noise is not None and bool(noise.any())
     joint = options.pop("joint", False) and options["smooth_phase"] and n_volumes >= LEAST_VOLUMES
     with serial_blas():
@@ -195,7 +199,7 @@ def reconstruct_series(
     return Reconstruction(image.reshape(*grid, n_slices, n_volumes), parameters, sigma_map)
 
 
-def _warn_of_folding(scan: Scan) -> None:
+def _warn_of_aliasing(scan: Scan) -> None:
     """An accelerated scan whose calibration is separate lacks lines even at its centre."""
     if scan.calibration is None or scan.mask is None:
         return

@@ -23,8 +23,9 @@ from nccflow.recon._coils import (
 from nccflow.recon._operators import Cartesian, Encoding, NonCartesian
 from nccflow.recon._scale import noise_level, peak_level
 
-_HIGHEST_SNR = 1e4  # Single precision cannot follow a smaller noise.
-_TYPICAL = np.linspace(0.3, 0.7, 5)  # Quantiles of brightness, and of place in the stack.
+_HIGHEST_SNR = 1e4  # The cap on the SNR, since single precision cannot resolve a smaller noise.
+# Quantiles of brightness, and of slice position, at which images are sampled.
+_TYPICAL = np.linspace(0.3, 0.7, 5)
 
 
 @dataclass(frozen=True, eq=False)

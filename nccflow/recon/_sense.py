@@ -15,8 +15,8 @@ from nccflow.recon._scan import Scan, Slice
 from nccflow.recon._unfolding import back_project, extended, unfold
 
 _SURVEYED = 3  # Slices in which the noise is measured.
-_HIGHEST_SNR = 1e6  # Data without noise gets this much, so that its maps can be found.
-_HIGHEST_G = 4.0  # Beyond this median amplification of the noise, the image is of little use.
+_HIGHEST_SNR = 1e6  # The SNR assumed for data without noise, so that its maps can be found.
+_HIGHEST_G = 4.0  # Median g-factor above which the image is of little use, and gets a warning.
 _UNEQUAL = 1.2  # The ratio of sigma between volumes up to which one map describes them all.
 
 
@@ -91,9 +91,9 @@ def sense(scan: Scan, sigma: float | None, prewhitened: bool, threads: int) -> U
     """Unfold every image. Unless they are `prewhitened`, the coils are whitened by the data."""
     axis = line_axis(scan)
     slices, peak = _survey(scan, axis)
-    quiet = np.hstack([part.quiet() for part in slices])
-    if not prewhitened and np.sqrt(np.mean(np.abs(quiet) ** 2) / 2) > 1 / _HIGHEST_SNR:
-        scan = replace(scan, whitening=whitening_matrix(quiet, len(quiet)))
+    background = np.hstack([part.background() for part in slices])
+    if not prewhitened and np.sqrt(np.mean(np.abs(background) ** 2) / 2) > 1 / _HIGHEST_SNR:
+        scan = replace(scan, whitening=whitening_matrix(background, len(background)))
     level = peak * max(white_level(slices, scan.whitening), 1 / _HIGHEST_SNR)
     assert scan.mask is not None
     # Zeros that fill a partial echo have taken their share of the noise from every column.

@@ -15,7 +15,7 @@ from nccflow.recon._problem import Problem, is_small
 ALGORITHMS = ("shrinkage", "reweighted")
 
 # The weights and scales here are empirical: they were chosen on the scans of the benchmarks.
-_WEIGHT = 0.68  # The pull on a difference as large as the noise, over `Problem.strength`.
+_WEIGHT = 0.68  # The penalty's slope at a difference of one sigma, over `Problem.strength`.
 
 # The last stage, in units of the noise. Below the corner, which sets β, the penalty is quadratic.
 # Beyond its scale T it flattens, so that edges are not smoothed.
@@ -26,10 +26,11 @@ _THRESHOLD = 9.0  # The scale of the other penalties.
 # The first stage must take aliasing for noise, so its corner and scale are shares of the peak, and
 # its weight is higher. All three fall geometrically.
 _FIRST_CORNER, _FIRST_SCALE, _FIRST_WEIGHT = 0.05, 0.5, 2
-_STAGES, _FINAL_STAGES = 6, 2  # So many of them are at the final values.
+_STAGES = 6  # Stages of the continuation.
+_FINAL_STAGES = 2  # How many of them use the final values.
 
-_MOMENTUM = 0.85  # The share of its last step that an iteration repeats.
-_WARM_UP = 2  # Iterations in which the momentum builds up, so that the image moves little.
+_MOMENTUM = 0.85  # The momentum coefficient: the share of its last step that an iteration repeats.
+_WARM_UP = 2  # Iterations before the stopping test, while the momentum builds up.
 _SOLVER_STEPS = 2  # Of conjugate gradients, where the FFT alone does not solve Eq. 22.
 _REWEIGHTED_STEPS = 10  # Of conjugate gradients for each set of weights, as in the paper.
 _BLOCK = 1 << 17  # Patch distances are worked through in blocks that stay in the cache.
@@ -95,8 +96,8 @@ def continuation(problem: Problem, weight: float, penalty: str, p: float) -> lis
         left = max(1 - stage / (_STAGES - _FINAL_STAGES), 0)
         phi = Penalty(penalty, scale * max(_FIRST_SCALE * problem.peak / scale, 1) ** left, p)
         corner = _CORNER * max(_FIRST_CORNER * problem.peak / _CORNER, 1) ** left
-        pull = _WEIGHT * weight * problem.strength * _FIRST_WEIGHT**left
-        stages.append(Stage(pull / phi.beta(1), phi, corner))  # The same for every penalty.
+        stage_weight = _WEIGHT * weight * problem.strength * _FIRST_WEIGHT**left
+        stages.append(Stage(stage_weight / phi.beta(1), phi, corner))  # The same for every penalty.
     return stages
 
 
@@ -132,13 +133,13 @@ def nonlocal_shrinkage(
         if smooth_phase:
             image = problem.follow_phase(image)
         iterates = iterate(problem, prior, stage, image)
-        settled = stage == stages[-1]
+        is_final = stage == stages[-1]
         for iteration in range(count):
             previous, image = image, next(iterates)
             if callback is not None:
                 callback(partial(cost, image))
             # The last stages run in full.
-            if iteration >= _WARM_UP and not settled and is_small(image - previous, tolerance):
+            if iteration >= _WARM_UP and not is_final and is_small(image - previous, tolerance):
                 break
     return problem.with_phase(image)
 
@@ -153,15 +154,15 @@ def _shrink(problem: Problem, prior: PatchPrior, stage: Stage, image: NDArray) -
     beta = stage.penalty.beta(stage.corner)
     solve = problem.solver(prior.spectrum * (stage.weight * beta / 2), iterations=_SOLVER_STEPS)
     normal = problem.normal(image)
-    ahead, normal_ahead = image, normal
+    extrapolated, normal_extrapolated = image, normal
     while True:
-        residual = problem.back_projection - normal_ahead
-        residual -= prior.laplacian(ahead, prior.weights(ahead, stage), stage)
+        residual = problem.back_projection - normal_extrapolated
+        residual -= prior.laplacian(extrapolated, prior.weights(extrapolated, stage), stage)
         new, new_normal = solve(residual)
-        new += ahead
-        new_normal += normal_ahead
-        ahead = new + _MOMENTUM * (new - image)
-        normal_ahead = new_normal + _MOMENTUM * (new_normal - normal)
+        new += extrapolated
+        new_normal += normal_extrapolated
+        extrapolated = new + _MOMENTUM * (new - image)
+        normal_extrapolated = new_normal + _MOMENTUM * (new_normal - normal)
         image, normal = new, new_normal
         yield image
 

@@ -13,8 +13,10 @@ from nccflow.kernels import centred_ifft
 from nccflow.recon._coils import calibration_region, estimated_coils, mix
 from nccflow.recon._operators import Cartesian
 
-_RIDGE = 1e-5  # Of the diagonal. It only lets single precision factor a singular matrix.
-_CLEAR = 1e4  # The peak of a calibration scan, in sigmas, at which its noise counts for nothing.
+# Relative ridge on the diagonal, so that single precision can factor a singular matrix.
+_RIDGE = 1e-5
+# The peak SNR to which a calibration scan is scaled, so that its noise is negligible.
+_CALIBRATION_SNR = 1e4
 
 
 def extended(lines: NDArray[np.bool_]) -> NDArray[np.bool_]:
@@ -87,7 +89,7 @@ def odd_even_products(lines: NDArray, sides: NDArray, calibration: NDArray) -> N
     products = np.zeros(lines.shape[:2], complex)
     if not calibration.any() or not lines.any():
         return products
-    scaled = calibration * (_CLEAR / np.abs(calibration).max())
+    scaled = calibration * (_CALIBRATION_SNR / np.abs(calibration).max())
     measured = np.asarray(calibration.any(axis=0))
     centre = calibration_region(Cartesian(measured, measured.shape), scaled)
     coils = estimated_coils(centre, np.eye(len(scaled)), measured.shape, 1)

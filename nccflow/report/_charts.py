@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 _SHELL_COLOURS = ("#1d62b4", "#d9660b", "#1b8a5a", "#b5368f", "#7a5cd0", "#8a7500", "#1296ad")
 _B0_COLOUR = "#5a6575"
-_MOST_NAMED = 8  # Shells in a legend.
+_MOST_NAMED = 8  # With more shells than this, there is no legend.
 
 LEFT, RIGHT, TOP, BOTTOM = 70, 500, 12, 232  # Of the plotting area, in a box of 520 by 280.
 

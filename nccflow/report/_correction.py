@@ -23,8 +23,8 @@ from nccflow.report._page import Section, render
 from nccflow.report._slices import HEAT, SIGNED, Mosaic, Scale, View, scale_of
 
 _SIDES = {"x": "Left-right", "y": "Back-front", "z": "Down-up"}
-_LEAST_SPAN = 0.5  # In mm or degrees, so that the chart of a still head looks still.
-_SPREAD_VOLUMES = 24
+_LEAST_SPAN = 0.5  # Least range of a chart in mm or degrees, so that tiny motion is not magnified.
+_SPREAD_VOLUMES = 24  # Volumes read at most for the map of the standard deviation.
 _SPREAD = Scale(0, 50, "% of the shell's mean", HEAT)
 
 
@@ -40,12 +40,12 @@ def section(results: Results) -> Section | None:
     if "eddy" in record["Steps"]:
         moves["Eddy currents"] = columns["eddy_displacement"]
     shifts = {side: columns[f"trans_{axis}"] for axis, side in _SIDES.items()}
-    turns = {side: np.degrees(columns[f"rot_{axis}"]) for axis, side in _SIDES.items()}
+    rotations = {side: np.degrees(columns[f"rot_{axis}"]) for axis, side in _SIDES.items()}
     html = render(
         "correction.html",
         record=record,
         shifts=course_chart(shifts, "Shift (mm)", _LEAST_SPAN, starts),
-        turns=course_chart(turns, "Rotation (degrees)", _LEAST_SPAN, starts),
+        rotations=course_chart(rotations, "Rotation (degrees)", _LEAST_SPAN, starts),
         moves=course_chart(moves, "Displacement (mm)", _LEAST_SPAN, starts),
         gains=course_chart({"": 100 * (columns["gain"] - 1)}, "Change (%)", 2, starts),
         unweighted=_before_and_after(results, view, _first_b0(results)),

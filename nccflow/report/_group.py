@@ -20,10 +20,11 @@ from nccflow.steps import FRONT, SERIES_STEPS, Step
 
 TABLE, PAGE = "group_dwi.tsv", "group_dwi.html"
 
-MIN_PEERS = 5
-THRESHOLD = 3.5  # Of the modified z-score (Iglewicz and Hoaglin 1993).
+MIN_PEERS = 5  # Fewest series of one protocol among which outliers are marked.
+# The modified z-score beyond which a measure is an outlier (Iglewicz and Hoaglin 1993).
+THRESHOLD = 3.5
 _SD_PER_MAD = 1.4826
-_LEAST_SPREAD = 0.03  # Of the median: a uniform study does not turn trifles into outliers.
+_LEAST_SPREAD = 0.03  # Least spread over the median, so that tiny differences are not outliers.
 
 
 _MEASURES = {measure.name: measure for step in SERIES_STEPS for measure in step.measures}

@@ -12,7 +12,7 @@ from nccflow.report._charts import direction_marks, order_chart, shell_colours
 from nccflow.report._page import Section, render
 from nccflow.report._slices import View, scale_of
 
-_SNR_VOLUMES = 32  # Of a raw series, in all.
+_SNR_VOLUMES = 32  # Volumes of a raw series that are read for its SNR, over all shells.
 
 
 def section(results: Results) -> Section:

@@ -9,7 +9,7 @@ from nccflow.report._charts import ticks
 from nccflow.report._page import Section, render
 from nccflow.report._slices import Scale, picture
 
-# Sound slices stay within about a sixth of their peers, and so are pale.
+# Valid slices stay within about a sixth of their shell's signal, and so are pale.
 _COLOURS = ("#a50f26", "#e0735a", "#f8e3da", "#f9f9f9", "#dfebf3", "#5ba2cb", "#134b87")
 _SCALE = Scale(55, 145, "% of the usual signal", _COLOURS)
 _NOT_JUDGED, _LEFT_OUT = 0.85, 0.15  # Shades of grey.

@@ -21,8 +21,8 @@ CYCLE = ("#e2d9e2", "#6276ba", "#2f1436", "#b25652", "#e2d9e2")
 # For the sagittal, coronal and axial plane: the labels at the left, the right and the top.
 _SIDES = ("APS", "RLS", "RLA")
 _SLAB = 0.3  # An object flatter than this is shown only across its thin axis.
-_MARGIN = 0.09
-_MOST_PIXELS = 512
+_MARGIN = 0.09  # The margin around the object, as a share of its longest side.
+_MOST_PIXELS = 512  # Larger pictures are downsampled to this side.
 
 
 class Scale(NamedTuple):
@@ -87,7 +87,7 @@ class View:
         self.mask, self._oriented = mask, oriented
         self._orientation = nib.io_orientation(grid.affine)
         self._spacing = np.array(grid.voxel_size)[np.argsort(self._orientation[:, 0])]
-        inside = self._turn(mask)
+        inside = self._reorient(mask)
         self._areas = [inside.sum(axis=others) for others in ((1, 2), (0, 2), (0, 1))]
         ends = np.array([np.flatnonzero(area)[[0, -1]] for area in self._areas])
         counts = ends[:, 1] + 1 - ends[:, 0]
@@ -138,7 +138,7 @@ class View:
         ]
         return Mosaic([row], [])
 
-    def _turn(self, volume: NDArray) -> NDArray:
+    def _reorient(self, volume: NDArray) -> NDArray:
         return np.asarray(nib.apply_orientation(volume, self._orientation))
 
     def _slice(self, axis: int, share: float) -> tuple[int, int]:
@@ -148,7 +148,7 @@ class View:
 
     def _cut(self, volume: NDArray, where: tuple[int, int]) -> NDArray:
         index = tuple(where[1] if axis == where[0] else self._box[axis] for axis in range(3))
-        return self._turn(volume)[index].swapaxes(0, 1)[::-1, ::-1]
+        return self._reorient(volume)[index].swapaxes(0, 1)[::-1, ::-1]
 
 
 def _outline(mask: NDArray[np.bool_]) -> str:

@@ -11,7 +11,7 @@ from nccflow.steps import BY_THE_LAB
 
 _V1 = map_suffix("tensor", "v1")
 _FULL_COLOUR = 0.7  # The FA that is shown at full brightness.
-_ANISOTROPIC = 0.3
+_ANISOTROPIC = 0.3  # The cone of uncertainty is summarised over voxels with a higher FA.
 
 # For each map: the factor to the units that are shown, and its scale.
 _MAPS = {
@@ -46,11 +46,11 @@ def check_gradients(results: Results, frame: str) -> AxisCheck | None:
 
 def misfit(check: AxisCheck, table: str) -> str:
     """Return the warning for a suspect `table`, such as "bvec file"."""
-    best, *rivals = check.plausible
-    doubt = f" (or perhaps {describe_change(rivals[0])})" if rivals else ""
+    best, *others = check.plausible
+    alternative = f" (or perhaps {describe_change(others[0])})" if others else ""
     return (
         "The gradient table does not seem to match the image: the fibres are more coherent "
-        f"after {describe_change(best)}{doubt} in the {table}. FA and MD do not depend on "
+        f"after {describe_change(best)}{alternative} in the {table}. FA and MD do not depend on "
         "this, but all directions do; correct the table and run again."
     )
 

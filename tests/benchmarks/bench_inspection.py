@@ -13,9 +13,9 @@ from nccflow.noise import as_series, estimate_scales, rounding_step
 from nccflow.workflows import init_series_wf, run_workflow
 from tests.benchmarks.harness import real_data, table, target
 from tests.benchmarks.page import condensed
-from tests.support.corruptions import SPOILERS, names_cause
-from tests.support.scans import SCANS, SPOILT_SCANS, load_scan
-from tests.support.valid_series import KINDS, sound_series
+from tests.support.corruptions import CORRUPTIONS, names_cause
+from tests.support.scans import CORRUPTED_SCANS, SCANS, load_scan
+from tests.support.valid_series import KINDS, valid_series
 
 BRAINS = [name for name in SCANS if name not in ("water", "cima", "terra")]
 SEEDS = 5
@@ -41,20 +41,20 @@ def bench_corrupted():
     names {All named} with their volumes. It misses {All missed} that change the median voxel's FA
     or MD by over 3%. The scan multishell has only two slices, which are not neighbours.
     """
-    outcomes, silent = {fault: Counter() for fault in SPOILERS}, []
+    outcomes, silent = {fault: Counter() for fault in CORRUPTIONS}, []
     for seed, name in enumerate(BRAINS):
         data, gtab, size = load_scan(real_data(), name)
         mask, right = brain_mask(data, gtab, voxel_size=size), None
-        for fault, spoil in SPOILERS.items():
-            spoilt = spoil(data, gtab, np.random.default_rng(seed))
-            found = nccflow.inspect_series(spoilt.data, spoilt.gtab, voxel_size=size)
-            if names_cause(found, spoilt):
+        for fault, corrupt in CORRUPTIONS.items():
+            corrupted = corrupt(data, gtab, np.random.default_rng(seed))
+            found = nccflow.inspect_series(corrupted.data, corrupted.gtab, voxel_size=size)
+            if names_cause(found, corrupted):
                 outcomes[fault]["named"] += 1
                 continue
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", nccflow.DataWarning)
                 right = _maps(data, gtab, size, mask) if right is None else right
-                maps = _maps(*found.select(spoilt.data, spoilt.gtab), size, mask)
+                maps = _maps(*found.select(corrupted.data, corrupted.gtab), size, mask)
             change = np.median(np.abs(maps - right) / np.maximum(right, 1e-9), axis=1).max()
             outcomes[fault]["harmless" if change <= 0.03 else "missed"] += 1
             if change > 0.03:
@@ -64,7 +64,7 @@ def bench_corrupted():
     rows = [(fault, *(counts[x] for x in columns)) for fault, counts in outcomes.items()]
     table(["Fault", *map(str.capitalize, columns)], rows)
     table(["Scan", "Missed fault", "Change", "Findings"], silent)
-    total = len(BRAINS) * len(SPOILERS)
+    total = len(BRAINS) * len(CORRUPTIONS)
     named = sum(counts["named"] for counts in outcomes.values())
     table(["Faults", "All named", "All missed"], [[total, named, len(silent)]])
     target(f"every fault is named or harmless ({total - len(silent)} of {total})", not silent)
@@ -83,7 +83,7 @@ def bench_valid():
     {Findings|quantised} in quantised, and {Findings|dropout} in dropout.
     """
     rows = []
-    for name in (*SCANS, *SPOILT_SCANS):
+    for name in (*SCANS, *CORRUPTED_SCANS):
         data, gtab, size = load_scan(real_data(), name)
         found = nccflow.inspect_series(data, gtab, voxel_size=size).findings
         kinds = [x.kind + (f" ({x.size:.2g})" if x.size else "") for x in found]
@@ -97,14 +97,14 @@ def bench_valid():
     ]
     alarms = []
     for case in cases:
-        series = sound_series(*case)
+        series = valid_series(*case)
         kinds = [finding.kind for finding in nccflow.inspect_series(*series).findings]
         if kinds := kinds + ["noise"] * _has_scales(*series):
             alarms.append((*case, ", ".join(kinds)))
     if alarms:
         table(["Series", "Seed", "Coils", "Noise", "False alarm"], alarms)
     table(["Valid series", "False alarms"], [[len(cases), len(alarms)]])
-    target(f"no false alarm ({len(alarms)} in {len(cases)} sound series)", not alarms)
+    target(f"no false alarm ({len(alarms)} in {len(cases)} valid series)", not alarms)
 
 
 @condensed()

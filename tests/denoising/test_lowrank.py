@@ -62,8 +62,8 @@ def test_a_small_lesion_keeps_its_contrast():
     lesions[9:24:7, 9:24:7, 2::5] = True
     truth = slab.data.copy()
     truth[lesions, 1:] *= 1.3
-    sick, sound = (denoise(add_noise(x, 60), NoiseModel(60)) for x in (truth, slab.data))
-    assert (sick - sound)[lesions].mean() > 0.9 * (truth - slab.data)[lesions].mean()
+    lesioned, healthy = (denoise(add_noise(x, 60), NoiseModel(60)) for x in (truth, slab.data))
+    assert (lesioned - healthy)[lesions].mean() > 0.9 * (truth - slab.data)[lesions].mean()
 
 
 def test_noise_that_neighbours_share_is_measured_and_allowed_for(monkeypatch):

@@ -7,13 +7,13 @@ from PIL import Image, ImageDraw, ImageFont
 
 from nccflow import inspect_series
 from nccflow.report._inspection import paint
-from tests.support.valid_series import sound_series
+from tests.support.valid_series import valid_series
 
 CELL, LEFT, TOP = (18, 9), 60, 26
 
 
 def main():
-    data, gtab = sound_series("adult")
+    data, gtab = valid_series("adult")
     data[..., 7] = 0
     data[:, :, 11, 16] *= 0.4
     data[..., 26] *= 0.8

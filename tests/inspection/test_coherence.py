@@ -17,7 +17,7 @@ def _maps(data, gtab, mask):
 
 
 @pytest.mark.parametrize("name", SCANS)
-def test_real_tables_pass_and_spoilt_ones_are_named(real_data, name):
+def test_real_tables_pass_and_corrupted_ones_are_named(real_data, name):
     data, gtab, size = load_scan(real_data, name)
     affine = nib.load(real_data / f"{SCANS[name][0]}.nii.gz").affine
     steps = frame_matrix(affine, "world", "fsl") @ affine[:3, :3]

@@ -1,4 +1,4 @@
-"""Each kind of fault is found with its size and its place, and sound series raise no alarm."""
+"""Each kind of fault is found with its size and its place, and valid series raise no alarm."""
 
 from functools import cache
 
@@ -11,9 +11,9 @@ from nccflow import DataWarning, InputError, inspect_series
 from nccflow.inspection import check_labels
 from nccflow.simulate import add_noise
 from tests.support import corruptions
-from tests.support.corruptions import SPOILERS, names_cause
+from tests.support.corruptions import CORRUPTIONS, names_cause
 from tests.support.scans import load_scan
-from tests.support.valid_series import KINDS, head, shelled, sound_series
+from tests.support.valid_series import KINDS, head, shelled, valid_series
 
 
 @cache
@@ -36,18 +36,18 @@ def only(kind, data, gtab, **options):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_sound_series_has_no_finding(kind):
-    assert inspect_series(*sound_series(kind)).findings == ()
+def test_a_valid_series_has_no_finding(kind):
+    assert inspect_series(*valid_series(kind)).findings == ()
 
 
 @SERIES
-@pytest.mark.parametrize("fault", SPOILERS)
+@pytest.mark.parametrize("fault", CORRUPTIONS)
 def test_each_fault_is_named(series, fault):
-    spoilt = SPOILERS[fault](*small(series), np.random.default_rng(0))
-    found = inspect_series(spoilt.data, spoilt.gtab)
-    assert names_cause(found, spoilt), found.findings
-    dropped = spoilt.volumes if spoilt.kinds[0] in ("empty", "noise-only", "computed") else ()
-    assert set(range(spoilt.data.shape[3])) - set(found.volumes) == set(dropped)
+    corrupted = CORRUPTIONS[fault](*small(series), np.random.default_rng(0))
+    found = inspect_series(corrupted.data, corrupted.gtab)
+    assert names_cause(found, corrupted), found.findings
+    dropped = corrupted.volumes if corrupted.kinds[0] in ("empty", "noise-only", "computed") else ()
+    assert set(range(corrupted.data.shape[3])) - set(found.volumes) == set(dropped)
 
 
 @SERIES
@@ -86,13 +86,13 @@ def test_the_size_of_a_shift(series):
 
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
 def test_the_unit_of_the_values_is_no_matter(scale):
-    spoilt = corruptions.lost_slices(*small("one shell"), np.random.default_rng(0))
-    assert only("lost-slice", scale * spoilt.data, spoilt.gtab).volumes == spoilt.volumes
+    corrupted = corruptions.lost_slices(*small("one shell"), np.random.default_rng(0))
+    assert only("lost-slice", scale * corrupted.data, corrupted.gtab).volumes == corrupted.volumes
 
 
 @pytest.mark.parametrize("kind", ["adult", "ex vivo"])
 def test_earlier_denoising_shows_without_a_background(kind):
-    data, gtab = sound_series(kind, n_coils=4, noise=2)
+    data, gtab = valid_series(kind, n_coils=4, noise=2)
     data = data[8:36, 8:40, 6:13]
     inside = np.pad(np.ones((22, 26, 7, 1), bool), ((3, 3), (3, 3), (0, 0), (0, 0)))
     assert inspect_series(inside * data, gtab).findings == ()

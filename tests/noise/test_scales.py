@@ -17,7 +17,7 @@ from nccflow.simulate import add_noise, make_phantom
 from tests.support.commands import succeed
 from tests.support.scans import load_scan
 from tests.support.study import load, save, sidecar, write_study
-from tests.support.valid_series import KINDS, sound_series
+from tests.support.valid_series import KINDS, valid_series
 
 
 @cache
@@ -53,7 +53,7 @@ def test_each_volume_gets_its_sigma(case, rounded):
 
 
 def test_runs_are_told_apart_without_any_background():
-    data, gtab = sound_series("multi-shell, interleaved", noise=0.5)
+    data, gtab = valid_series("multi-shell, interleaved", noise=0.5)
     gain = np.where(np.arange(data.shape[3]) < 50, 1, 1.5)
     scales = scales_found((data * gain)[10:34, 10:36], gtab)
     assert (scales / scales[1])[gtab.bvals > 0] == pytest.approx(gain[gtab.bvals > 0], rel=0.06)
@@ -61,7 +61,7 @@ def test_runs_are_told_apart_without_any_background():
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_even_noise_has_no_scales(kind):
-    data, gtab = sound_series(kind, n_coils=4)
+    data, gtab = valid_series(kind, n_coils=4)
     assert scales_found(data, gtab) is None
     assert scales_found(data[12:32, 12:34], gtab) is None
 

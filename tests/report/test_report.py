@@ -57,9 +57,9 @@ def test_the_page_loads_without_requests_or_errors(page, tmp_path):
     html = page.read_text(encoding="utf-8")
     assert all(url.startswith(("data:", "#")) for url in re.findall(r'(?:src|href)="(.*?)"', html))
     assert console(page) == []
-    spoilt = tmp_path / "spoilt.html"
-    spoilt.write_text(html.replace("<main>", '<main><img src="other.png">'), encoding="utf-8")
-    assert console(spoilt)
+    corrupted = tmp_path / "corrupted.html"
+    corrupted.write_text(html.replace("<main>", '<main><img src="other.png">'), encoding="utf-8")
+    assert console(corrupted)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Ways to spoil a series. Each takes (data, gtab, rng) and returns a `Spoilt`."""
+"""Ways to corrupt a series. Each takes (data, gtab, rng) and returns a `Corrupted`."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 from nccflow.simulate import add_noise
 
 
-class Spoilt(NamedTuple):
+class Corrupted(NamedTuple):
     data: np.ndarray
     gtab: Any
     kinds: tuple
@@ -27,7 +27,7 @@ def _weighted(gtab, rng):
 def _append(data, gtab, image, kinds):
     table = gradient_table(np.r_[gtab.bvals, 0], bvecs=np.vstack([gtab.bvecs, np.zeros(3)]))
     series = np.concatenate([data, image[..., None].astype(data.dtype)], axis=3)
-    return Spoilt(series, table, kinds, (data.shape[3],))
+    return Corrupted(series, table, kinds, (data.shape[3],))
 
 
 def _noise_like(data, rng):
@@ -45,7 +45,7 @@ def _adc(data, gtab):
 def empty(data, gtab, rng, value=0.0):
     volume, data = _weighted(gtab, rng), data.copy()
     data[..., volume] = value
-    return Spoilt(data, gtab, ("empty",), (volume,))
+    return Corrupted(data, gtab, ("empty",), (volume,))
 
 
 def empty_b0(data, gtab, rng):
@@ -57,9 +57,9 @@ def noise_b0(data, gtab, rng):
 
 
 def noise_volume(data, gtab, rng):
-    volume, spoilt = _weighted(gtab, rng), data.copy()
-    spoilt[..., volume] = _noise_like(data, rng)
-    return Spoilt(spoilt, gtab, ("noise-only",), (volume,))
+    volume, corrupted = _weighted(gtab, rng), data.copy()
+    corrupted[..., volume] = _noise_like(data, rng)
+    return Corrupted(corrupted, gtab, ("noise-only",), (volume,))
 
 
 def adc_b0(data, gtab, rng, unit=1e6, masked=True):
@@ -72,19 +72,19 @@ def trace_b0(data, gtab, rng):
 
 
 def rolled(data, gtab, rng, by=-1):
-    return Spoilt(np.roll(data, by, axis=3), gtab, ("table-order",))
+    return Corrupted(np.roll(data, by, axis=3), gtab, ("table-order",))
 
 
 def swapped(data, gtab, rng):
     volume, order = _weighted(gtab, rng), np.arange(data.shape[3])
     order[[0, volume]] = volume, 0
-    return Spoilt(data[..., order], gtab, ("table-order",), (0, volume))
+    return Corrupted(data[..., order], gtab, ("table-order",), (0, volume))
 
 
 def unweighted(data, gtab, rng):
     repeats = np.repeat(data[..., :1], data.shape[3], axis=3)
     sigma = _noise_like(data, rng).mean() / 1.25
-    return Spoilt(add_noise(repeats, sigma), gtab, ("no-decay",))
+    return Corrupted(add_noise(repeats, sigma), gtab, ("no-decay",))
 
 
 def gain_step(data, gtab, rng, factor=1.3):
@@ -92,32 +92,32 @@ def gain_step(data, gtab, rng, factor=1.3):
     count = data.shape[3]
     start = int(rng.integers(count // 3, 2 * count // 3))
     gain = np.where(np.arange(count) >= start, factor, 1).astype(data.dtype)
-    return Spoilt(data * gain, gtab, ("gain-step",))
+    return Corrupted(data * gain, gtab, ("gain-step",))
 
 
 def second_run(data, gtab, rng, factor=1.3):
     """Repeat the series, with its b=0 image, at another gain."""
     again = add_noise(data, 0.3 * _noise_like(data, rng).mean()) * np.float32(factor)
     table = gradient_table(np.tile(gtab.bvals, 2), bvecs=np.tile(gtab.bvecs, (2, 1)))
-    return Spoilt(np.concatenate([data, again], axis=3), table, ("gain-step",), (data.shape[3],))
+    return Corrupted(np.concatenate([data, again], axis=3), table, ("gain-step",), (data.shape[3],))
 
 
 def drift(data, gtab, rng, by=-0.12):
     gain = np.linspace(1, 1 + by, data.shape[3], dtype=data.dtype)
-    return Spoilt(data * gain, gtab, ("drift",))
+    return Corrupted(data * gain, gtab, ("drift",))
 
 
 def odd_volume(data, gtab, rng, factor=0.7):
     volume, data = _weighted(gtab, rng), data.copy()
     data[..., volume] *= factor
-    return Spoilt(data, gtab, ("odd-volume",), (volume,))
+    return Corrupted(data, gtab, ("odd-volume",), (volume,))
 
 
 def lost_slices(data, gtab, rng, left=0.3, count=1, step=1, b0=False):
     volume, data = 0 if b0 else _weighted(gtab, rng), data.copy()
     first = int(data.shape[2] * rng.uniform(0.35, 0.55))
     data[:, :, first : first + count * step : step, volume] *= left
-    return Spoilt(data, gtab, ("lost-slice",), (volume,))
+    return Corrupted(data, gtab, ("lost-slice",), (volume,))
 
 
 def _move(image, shift, degrees=(0, 0, 0)):
@@ -132,7 +132,7 @@ def shaken(data, gtab, rng, size=1.0):
     """Move each volume by up to `size` voxels, and twice as many degrees, about each axis."""
     moves = rng.uniform(-size, size, (data.shape[3], 2, 3))
     images = [_move(data[..., v], shift, 2 * turn) for v, (shift, turn) in enumerate(moves)]
-    return Spoilt(np.stack(images, axis=3), gtab, ("motion",))
+    return Corrupted(np.stack(images, axis=3), gtab, ("motion",))
 
 
 def moved(data, gtab, rng, size=1.5, volumes=None):
@@ -141,7 +141,7 @@ def moved(data, gtab, rng, size=1.5, volumes=None):
     for volume in volumes or range(2 * data.shape[3] // 3, data.shape[3]):
         shift = size * np.array([np.cos(angle), np.sin(angle), 0])
         data[..., volume] = _move(data[..., volume], shift)
-    return Spoilt(data, gtab, ("motion", "eddy"))
+    return Corrupted(data, gtab, ("motion", "eddy"))
 
 
 def phase(data, gtab, rng, low=-np.pi, high=np.pi):
@@ -149,18 +149,18 @@ def phase(data, gtab, rng, low=-np.pi, high=np.pi):
     sigma = _noise_like(data, rng).mean()
     noise = sigma * (rng.standard_normal(data.shape) + 1j * rng.standard_normal(data.shape))
     turns = np.angle(data * np.exp(1j * smooth / smooth.std()) + noise) / (2 * np.pi) + 0.5
-    return Spoilt((low + (high - low) * turns).astype(np.float32), gtab, ("not-magnitude",))
+    return Corrupted((low + (high - low) * turns).astype(np.float32), gtab, ("not-magnitude",))
 
 
 def smoothed(data, gtab, rng):
-    return Spoilt(ndimage.gaussian_filter(data, (0.7, 0.7, 0.7, 0)), gtab, ("denoised",))
+    return Corrupted(ndimage.gaussian_filter(data, (0.7, 0.7, 0.7, 0)), gtab, ("denoised",))
 
 
 def saturated(data, gtab, rng):
-    return Spoilt(np.minimum(data, np.quantile(data[..., 0], 0.98)), gtab, ("saturated",))
+    return Corrupted(np.minimum(data, np.quantile(data[..., 0], 0.98)), gtab, ("saturated",))
 
 
-SPOILERS = {
+CORRUPTIONS = {
     "a volume of zeros": empty,
     "a volume of NaN": partial(empty, value=np.nan),
     "an empty b=0 volume": empty_b0,
@@ -194,9 +194,9 @@ SPOILERS = {
 }
 
 
-def names_cause(inspection, spoilt):
+def names_cause(inspection, corrupted):
     """Return whether a finding is of the right kind and names the right volumes."""
     return any(
-        finding.kind in spoilt.kinds and set(spoilt.volumes) <= set(finding.volumes)
+        finding.kind in corrupted.kinds and set(corrupted.volumes) <= set(finding.volumes)
         for finding in inspection.findings
     )

@@ -21,7 +21,7 @@ SCANS = {
     "straight": ["brain_turned/straight"],
     "turned": ["brain_turned/turned"],
 }
-SPOILT_SCANS = {"dropout": ["brain_prisma/dropout"]}
+CORRUPTED_SCANS = {"dropout": ["brain_prisma/dropout"]}
 WATER_ROI = np.s_[40:52, 48:60, 10:15]
 # Boxes of that size, well inside the water, by their first voxel.
 _CORNERS = (40, 48, 10), (40, 48, 4), (40, 48, 16), (28, 54, 10), (52, 54, 10), (40, 35, 10)
@@ -36,7 +36,7 @@ def water_at_high_b(series, gtab, box):
 
 def load_scan(folder, name):
     """Return the series, its gradient table and its voxel size."""
-    stems = [folder / stem for stem in (SCANS | SPOILT_SCANS)[name]]
+    stems = [folder / stem for stem in (SCANS | CORRUPTED_SCANS)[name]]
     images = [nib.load(stem.with_suffix(".nii.gz")) for stem in stems]
     tables = [
         read_gradients(stem.with_suffix(".bval"), stem.with_suffix(".bvec")) for stem in stems

@@ -41,15 +41,15 @@ def head(gtab, rng, shape=(44, 48, 24), white=(1.7, 0.35), grey=0.85, fluid=(3.0
     x, y, z = np.meshgrid(*(np.linspace(-1, 1, n) for n in shape), indexing="ij")
     radius = np.sqrt((x / 0.72) ** 2 + (y / 0.82) ** 2 + ((z + 0.15) / 1.0) ** 2)
     inside = special.expit(40 * (1 - radius))
-    wet = special.expit(5 * (_field(rng, shape, 1.2) - 1.5) + 60 * np.maximum(radius - 0.9, 0))
-    wet = np.maximum(wet, special.expit(40 * (0.2 - np.hypot(np.hypot(1.5 * x, 0.6 * y), z))))
+    csf = special.expit(5 * (_field(rng, shape, 1.2) - 1.5) + 60 * np.maximum(radius - 0.9, 0))
+    csf = np.maximum(csf, special.expit(40 * (0.2 - np.hypot(np.hypot(1.5 * x, 0.6 * y), z))))
     core = special.expit(20 * (0.72 - radius) + 2 * _field(rng, shape, 1.5))
     axes = np.stack([_field(rng, shape, 4) for _ in range(3)], axis=-1)
     axes /= np.linalg.norm(axes, axis=-1, keepdims=True)
     tissue = core[..., None] * _fibres(gtab, axes, 1e-3 * white[0], 1e-3 * white[1])
     tissue += np.multiply.outer(1.2 * (1 - core), np.exp(-1e-3 * grey * gtab.bvals))
-    signal = (1 - wet[..., None]) * tissue
-    signal += np.multiply.outer(fluid[1] * wet, np.exp(-1e-3 * fluid[0] * gtab.bvals))
+    signal = (1 - csf[..., None]) * tissue
+    signal += np.multiply.outer(fluid[1] * csf, np.exp(-1e-3 * fluid[0] * gtab.bvals))
     return 1000 * (inside * (0.8 + 0.4 * (x**2 + y**2) + 0.1 * y))[..., None] * signal
 
 
@@ -104,7 +104,7 @@ KINDS = {
 }
 
 
-def sound_series(kind, seed=0, n_coils=1, noise=1.0):
+def valid_series(kind, seed=0, n_coils=1, noise=1.0):
     """Return a series of one of `KINDS`, and its table."""
     table, anatomy, options, sigma = KINDS[kind]
     rng = np.random.default_rng(seed)

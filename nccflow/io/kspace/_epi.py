@@ -16,12 +16,12 @@ from nccflow.io.kspace._ramps import Sweep
 from nccflow.io.kspace._readouts import Readouts
 from nccflow.kernels import centred_fft
 
-LEAST_BLOCK = 8  # Adjacent lines, from which a ghost can be measured without navigators.
+LEAST_BLOCK = 8  # Fewest adjacent lines from which a ghost can be measured without navigators.
 _LEAST_COILS = 4  # Fewer cannot tell a ghost from the object.
 
 
 @dataclass(frozen=True, eq=False)
-class Trains:
+class EchoTrains:
     """The `lines` of one slice, with the `shot` of each and its `row` among `height`."""
 
     lines: Readouts
@@ -69,7 +69,7 @@ def navigators_of(readouts: Readouts, lines: Readouts, shot: NDArray) -> tuple[R
     return navigators.where(belongs), shots[belongs]
 
 
-def correct(trains: Trains, maps_from: NDArray | None = None) -> NDArray[np.complex64]:
+def correct(trains: EchoTrains, maps_from: NDArray | None = None) -> NDArray[np.complex64]:
     """Return the lines as (lines, coils, samples), evenly spaced and all running forwards.
 
     The ghost is measured on the navigators. Without them it is measured on the lines themselves:
@@ -87,7 +87,7 @@ def correct(trains: Trains, maps_from: NDArray | None = None) -> NDArray[np.comp
     return _without_ghost(profiles, backwards, lines[trains.shot])
 
 
-def _check_finite(trains: Trains, samples: list[NDArray]) -> None:
+def _check_finite(trains: EchoTrains, samples: list[NDArray]) -> None:
     if not all(np.isfinite(values).all() for values in samples):
         raise trains.lines.refusal(
             "holds NaN or infinity in the lines on which the ghost is measured",
@@ -117,7 +117,7 @@ def _delay_of(line: NDArray, sweep: Sweep) -> float:
     return float(line[1] / (4 * np.pi * sweep.step))
 
 
-def _from_navigators(trains: Trains) -> tuple[float, NDArray]:
+def _from_navigators(trains: EchoTrains) -> tuple[float, NDArray]:
     """Return the slice's delay, and the line that is left in each shot.
 
     A late gradient moves the samples on its ramps less than those on its top, which a linear
@@ -150,7 +150,7 @@ def _from_navigators(trains: Trains) -> tuple[float, NDArray]:
 
 
 def _from_lines(
-    trains: Trains, samples: list[NDArray], delay: float, maps_from: NDArray | None
+    trains: EchoTrains, samples: list[NDArray], delay: float, maps_from: NDArray | None
 ) -> tuple[NDArray, NDArray]:
     """Return the profiles, and the line of each shot."""
     backwards = trains.lines["reversed"]
@@ -180,7 +180,7 @@ def _from_lines(
     return profiles, fit_shots(_coil_products(trains, profiles, maps_from))[1]
 
 
-def _coil_products(trains: Trains, profiles: NDArray, calibration: NDArray) -> NDArray:
+def _coil_products(trains: EchoTrains, profiles: NDArray, calibration: NDArray) -> NDArray:
     from nccflow.recon import odd_even_products  # Here, as it loads the compiler.
 
     coils, width, height = calibration.shape

@@ -9,8 +9,8 @@ from nccflow.core import InputError, warn
 from nccflow.io.kspace._readouts import Encoding, Readouts
 
 LPS_TO_RAS = np.array([-1.0, -1.0, 1.0])
-_UNEVEN = 0.02  # Of the distance between slices.
-_SAME_PLACE = 0.5  # Of a voxel's longest side; slices that lie closer are the same one.
+_UNEVEN = 0.02  # Most that a gap between slices may differ from the mean gap, as a share of it.
+_SAME_PLACE = 0.5  # Slices closer than this share of a voxel's longest side are the same slice.
 _SAME_AXES = 0.02  # About a degree, over which the coils' sensitivities hardly change.
 
 
@@ -90,8 +90,8 @@ def matching_slices(
     return counters[distances.argmin(axis=1)]
 
 
-def describe_train(shot: Readouts, encoding: Encoding, senses: NDArray) -> dict[str, Any]:
-    """Return the BIDS fields of one `shot`; `senses` is 1 for each shot whose lines ascend.
+def describe_train(shot: Readouts, encoding: Encoding, polarities: NDArray) -> dict[str, Any]:
+    """Return the BIDS fields of one `shot`; `polarities` is 1 where a shot's lines ascend.
 
     A higher field moves signal along the second axis in the direction in which the lines follow
     each other. The samples of Siemens have the other sign of phase, and so the other direction.
@@ -102,13 +102,13 @@ def describe_train(shot: Readouts, encoding: Encoding, senses: NDArray) -> dict[
     shorter, longer = sorted([origin - lines[0], lines[-1] + 1 - origin])
     if longer - shorter > step:
         fields["PartialFourier"] = round(float(0.5 + shorter / encoding.encoded[1]), 3)
-    if np.ptp(senses):
+    if np.ptp(polarities):
         warn(
             "The volumes were phase-encoded in opposite directions, so the sidecar names none; "
             "split the series by direction before you correct it."
         )
         return fields
-    ascending = bool(senses[0]) != shot.protocol.siemens
+    ascending = bool(polarities[0]) != shot.protocol.siemens
     fields["PhaseEncodingDirection"] = "j" if ascending else "j-"
     ramps = encoding.ramps
     if spacing := encoding.echo_spacing or (ramps and ramps.up + ramps.flat + ramps.down):

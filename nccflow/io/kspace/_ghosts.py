@@ -10,12 +10,16 @@ from numpy.typing import NDArray
 
 from nccflow.kernels import centred_ifft
 
-_LARGEST_SHIFT = 8  # Between the echoes of the two directions, in steps of the image's k-space.
-_CLEAR = 6.0  # A shot's phase is measured if its sum stands this many deviations above its noise.
-_DISTINCT = 2.0  # It departs from its slice's phase by what exceeds this many standard errors.
-_BAND = 1 / 8  # Of the field of view: the rows at its middle, and those across its edge.
+_LARGEST_SHIFT = 8  # Largest shift between odd and even echoes that is searched, in k-space steps.
+# A shot's phase is used if its sum is this many standard deviations above its noise.
+_Z_THRESHOLD = 6.0
+_SHRINKAGE = 2.0  # Its difference from the slice's phase is shrunk by this many standard errors.
+# Width of the bands at the middle and across the edge, as a share of the field of view.
+_BAND = 1 / 8
 _WRAPPED = 2.0  # An object lies across the edge if that band is this much brighter than the middle.
-_MIRRORED = 0.6  # Coil arrays gave 1.3 or more for sound lines, and 0.1 to 0.5 for mirrored ones.
+# Lines are mirrored below this ratio of misfits. Coil arrays gave 1.3 or more for valid lines, and
+# 0.1 to 0.5 for mirrored ones.
+_MIRRORED = 0.6
 _LEAST_ARRAY = 4  # Fewer coils see too little difference between the two ends of a line.
 
 
@@ -68,10 +72,10 @@ def fit_shots(products: NDArray) -> tuple[NDArray, NDArray]:
     for line, product in zip(lines, products * np.exp(-1j * phase_of(common, width)), strict=True):
         change = fit_line(product)
         left = product * np.exp(-1j * phase_of(change, width))
-        if left.real.sum() > _CLEAR * np.linalg.norm(left.imag):
+        if left.real.sum() > _Z_THRESHOLD * np.linalg.norm(left.imag):
             influence = np.linalg.pinv((design * np.abs(product)) @ design.T) @ design
             variance = influence**2 @ left.imag**2
-            line += change * np.maximum(1 - _DISTINCT**2 * variance / (change**2 + 1e-30), 0)
+            line += change * np.maximum(1 - _SHRINKAGE**2 * variance / (change**2 + 1e-30), 0)
     return common, lines
 
 
@@ -97,16 +101,16 @@ def sharpest_line(profiles: NDArray, backwards: NDArray[np.bool_]) -> NDArray:
         turn = np.exp(-1j * phase_of(guess * scale, width)).astype(np.complex64)[:, None]
         return np.sqrt(np.maximum(power + (cross * turn).real, 0))
 
-    def spread(guess: NDArray) -> float:
+    def l1_norm(guess: NDArray) -> float:
         return float(image(guess).sum(dtype=float))
 
     shifts = np.linspace(-_LARGEST_SHIFT, _LARGEST_SHIFT, 8 * _LARGEST_SHIFT + 1)
     start = min(
-        (np.array([a, b]) for a in np.arange(-3, 4) * np.pi / 8 for b in shifts), key=spread
+        (np.array([a, b]) for a in np.arange(-3, 4) * np.pi / 8 for b in shifts), key=l1_norm
     )
     simplex = start + np.array([[0, 0], [0.2, 0], [0, 0.12]])
     options = {"initial_simplex": simplex, "xatol": 1e-3, "fatol": np.inf}
-    best = minimize(spread, start, method="Nelder-Mead", options=options).x
+    best = minimize(l1_norm, start, method="Nelder-Mead", options=options).x
     if np.diff(backwards).all() and _lies_across_edge(image(best)):
         best[0] += np.pi
     return best * scale

@@ -14,8 +14,9 @@ from nccflow.io.kspace._ramps import Sweep, sweep_of
 from nccflow.io.kspace._readouts import Encoding, Readouts
 from nccflow.kernels import centred_fft, centred_ifft
 
-_EMPTIEST = 1000  # Grid points for each sample; beyond this the header is not believed.
-_OVERHANG = 2  # Lines beyond the matrix, which a scanner adds to complete its pattern.
+# Most grid points for each sample; a header that implies more is refused.
+_MOST_UNDERSAMPLING = 1000
+_EXTRA_LINES = 2  # Lines beyond the matrix, which a scanner adds to complete its pattern.
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,11 +61,11 @@ class Lines:
             starts, stops = (np.full(len(readouts), n) for n in (0, grid[0]))
         size = (int(self.volume.max()) + 1) * len(self.slices) * math.prod(grid)
         if (
-            min(steps[:, 0].min(), steps[:, 1].min() + _OVERHANG, starts.min()) < 0
-            or (steps >= [grid[2], grid[1] + _OVERHANG]).any()
+            min(steps[:, 0].min(), steps[:, 1].min() + _EXTRA_LINES, starts.min()) < 0
+            or (steps >= [grid[2], grid[1] + _EXTRA_LINES]).any()
             or (stops <= starts).any()
             or stops.max() > grid[0]
-            or size > _EMPTIEST * int(readouts["length"].sum(dtype=int))
+            or size > _MOST_UNDERSAMPLING * int(readouts["length"].sum(dtype=int))
         ):
             raise readouts.refusal(
                 f"has readouts that do not fit the encoded matrix {grid}", "repair its header"
@@ -133,7 +134,9 @@ class Lines:
         nearby = self.surroundings.where(self.surroundings["slice"] == self.slices[position])
         shot, row = places[:, 0], places[:, 3]
         navigators, owners = _epi.navigators_of(nearby, readouts, shot)
-        trains = _epi.Trains(readouts, shot, row, navigators, owners, self._sweep, self._grid[1])
+        trains = _epi.EchoTrains(
+            readouts, shot, row, navigators, owners, self._sweep, self._grid[1]
+        )
         by_coils = self.calibration is not None and not len(navigators)
         reference = self.calibration(position) if by_coils and self.calibration else None
         return list(_epi.correct(trains, reference) * self._sweep.measured)

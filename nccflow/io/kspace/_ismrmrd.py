@@ -57,7 +57,7 @@ def open_ismrmrd(path: PathLike) -> list[Readouts]:
             raise ValueError
     groups = [_Group(name, parse_header(path, text), heads) for name, text, heads in found]
     with _opened(path):
-        measurements = [_neutral(path, group) for group in groups]
+        measurements = [_as_readouts(path, group) for group in groups]
     is_scan = [
         bool(readouts["imaging"].any()) and not siemens.is_adjustment(group.header.protocol_name)
         for readouts, group in zip(measurements, groups, strict=True)
@@ -114,7 +114,7 @@ def _load_points(path: PathLike, group: str, heads: NDArray) -> list[NDArray]:
     ]
 
 
-def _neutral(path: PathLike, group: _Group) -> Readouts:
+def _as_readouts(path: PathLike, group: _Group) -> Readouts:
     header, stored = group.header, group.heads
     heads, names = np.zeros(len(stored), HEAD), stored.dtype.names or ()
     heads["address"] = np.arange(len(stored))

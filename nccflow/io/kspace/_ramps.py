@@ -13,7 +13,7 @@ from scipy import linalg
 from nccflow.io.kspace._readouts import Encoding, Ramps, Readouts
 
 _RIDGE = 1e-4  # Keeps the fit from filling in a part of k-space that no sample comes near.
-_SPARSEST = 1.05  # The largest step between samples, in Nyquist steps of the image.
+_LARGEST_STEP = 1.05  # The largest step between samples, in Nyquist steps of the image.
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +81,7 @@ def sweep_of(lines: Readouts, encoding: Encoding) -> Sweep:
             float(np.nan_to_num(head["position"] @ head["frame"][:, 0])) / encoding.voxel_size[0]
         )
     sweep = Sweep(forwards, backwards, encoding.matrix[0], offset)
-    if len(forwards) < 2 or not 0 < sweep.step * sweep.width <= _SPARSEST:
+    if len(forwards) < 2 or not 0 < sweep.step * sweep.width <= _LARGEST_STEP:
         raise lines.refusal(
             f"has EPI lines of {len(forwards)} samples, too few for the matrix {encoding.matrix}",
             "repair its header",

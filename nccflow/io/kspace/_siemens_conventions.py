@@ -12,9 +12,9 @@ _ADJUSTMENT = re.compile("Adj(?![a-z])")  # As in AdjCoilSens, but not in a user
 # The diffusion sequences write their b-matrix (xx yy zz xy xz yz) and the nominal b into the first
 # free parameters of each readout, plus this offset. The diagonal carries the gradient's signs.
 _OFFSET = 16384
-_B_SLACK = (0.2, 50)  # The imaging gradients add to the trace: a share of b, and s/mm².
+_B_TOLERANCE = (0.2, 50)  # The imaging gradients add to the trace: a share of b, and s/mm².
 _LINEAR = 0.8  # The share of the trace that one direction has, unless it is a trace image.
-_TABLE_DOUBT = (
+_TABLE_WARNING = (
     "The gradient table was taken from the b-matrices of the Siemens readouts, whose axes have "
     "not been checked on a real scan; look at the report's gradient check, or give your own table."
 )
@@ -43,7 +43,7 @@ def adopt(protocol: Protocol, heads: NDArray, parameters: NDArray | None) -> Pro
     if (table := _diffusion_table(parameters[imaging, :7])) is None:
         return protocol
     heads["bvalue"][imaging], heads["direction"][imaging] = table
-    return replace(protocol, diffusion=True, table_doubt=_TABLE_DOUBT if table[1].any() else None)
+    return replace(protocol, diffusion=True, table_doubt=_TABLE_WARNING if table[1].any() else None)
 
 
 def _diffusion_table(parameters: NDArray) -> tuple[NDArray, NDArray] | None:
@@ -52,7 +52,7 @@ def _diffusion_table(parameters: NDArray) -> tuple[NDArray, NDArray] | None:
     values = (distinct.astype(int) - _OFFSET).astype(np.int16).astype(float)  # As they overflowed.
     diagonal, bvals = values[:, :3], values[:, 6]
     traces = np.abs(diagonal).sum(axis=1)
-    if (np.abs(traces - bvals) > _B_SLACK[0] * bvals + _B_SLACK[1]).any():
+    if (np.abs(traces - bvals) > _B_TOLERANCE[0] * bvals + _B_TOLERANCE[1]).any():
         return None
     matrices = np.hstack([np.abs(diagonal), values[:, 3:6]])[:, [[0, 3, 4], [3, 1, 5], [4, 5, 2]]]
     strengths, axes = np.linalg.eigh(matrices)

@@ -12,7 +12,7 @@ from nccflow.io.kspace._readouts import USER_COUNTERS, Encoding, Readouts
 _VOLUME_COUNTERS = ("repetition", "set", "phase", "contrast")
 _MOST_BANDS = 12  # Slices excited at once. A file with a smaller share of its slices is an extract.
 _IN_TIME = 0.75  # If this share of the readouts changes direction, they are in order of time.
-_SPLIT = "put each in a file of its own"
+_SPLIT = "put each in a file of its own"  # The remedy that several refusals share.
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,7 @@ def sort_readouts(readouts: Readouts, has_table: bool) -> Layout:
         encoding = encoding.as_measured()  # Fitting ramp samples on a finer grid amplifies noise.
     encoding = with_oversampling(encoding, imaging)
     counters = _volume_counters(imaging, is_epi, has_table or readouts.protocol.diffusion)
-    if is_epi and (start := _broken_shot(imaging, counters)) is not None:
+    if is_epi and (start := _incomplete_shot(imaging, counters)) is not None:
         warn("The scan was stopped within an echo train, whose lines are left out.")
         return sort_readouts(readouts.where(readouts["address"] < start), has_table)
     volume = _number(imaging, counters)
@@ -156,7 +156,7 @@ def _volume_counters(imaging: Readouts, is_epi: bool, is_diffusion: bool) -> lis
     return [name for name in counters if name != counter] + [counter]
 
 
-def _broken_shot(imaging: Readouts, counters: Sequence[str]) -> int | None:
+def _incomplete_shot(imaging: Readouts, counters: Sequence[str]) -> int | None:
     """Return the address at which the last shot starts, if it is shorter than all the others."""
     shot = _number(imaging, [*counters, "slice"])
     lengths = np.bincount(shot)
