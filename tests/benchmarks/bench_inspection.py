@@ -1,4 +1,4 @@
-"""The inspection on real brains: what it finds when they are spoilt, and when they are not."""
+"""What the inspection finds in real scans, with and without added faults."""
 
 import tempfile
 import time
@@ -13,9 +13,10 @@ from nccflow.noise import as_series, estimate_scales, rounding_step
 from nccflow.runner import init_series_wf
 from nccflow.workflows import run_workflow
 from tests.benchmarks.harness import real_data, table, target
-from tests.support.corruptions import SPOILERS, names_cause
-from tests.support.scans import SCANS, SPOILT_SCANS, load_scan
-from tests.support.valid_series import KINDS, sound_series
+from tests.benchmarks.page import condensed
+from tests.support.corruptions import CORRUPTIONS, names_cause
+from tests.support.scans import CORRUPTED_SCANS, SCANS, load_scan
+from tests.support.valid_series import KINDS, valid_series
 
 BRAINS = [name for name in SCANS if name not in ("water", "cima", "terra")]
 SEEDS = 5
@@ -32,28 +33,29 @@ def _has_scales(data, gtab):
     return not series.negative and estimate_scales(series, None, rounding_step(series)) is not None
 
 
-def bench_spoilt():
-    """Real brains, spoilt in each way
+@condensed("Scan", "Missed fault", "Change", "Findings", keys=2)
+def bench_corrupted():
+    """Real scans with added faults
 
-    Each of ten real brains gets each fault, at a random place. A fault is named if a finding is of
-    its kind and lists its volumes. Otherwise the series is denoised and fitted, and the fault is
-    harmless if the median voxel's FA and MD stay within 3% of those of the unspoilt series.
-    The scan called multishell has only two slices, which are not neighbours.
+    Each of ten brain scans (development data; some are of one head) gets 30 faults in turn, such as
+    empty volumes, a wrong table, drift, lost slices and motion. Of these {Faults}, the inspection
+    names {All named} with their volumes. It misses {All missed} that change the median voxel's FA
+    or MD by over 3%. The scan multishell has only two slices, which are not neighbours.
     """
-    outcomes, silent = {fault: Counter() for fault in SPOILERS}, []
+    outcomes, silent = {fault: Counter() for fault in CORRUPTIONS}, []
     for seed, name in enumerate(BRAINS):
         data, gtab, size = load_scan(real_data(), name)
         mask, right = brain_mask(data, gtab, voxel_size=size), None
-        for fault, spoil in SPOILERS.items():
-            spoilt = spoil(data, gtab, np.random.default_rng(seed))
-            found = nccflow.inspect_series(spoilt.data, spoilt.gtab, voxel_size=size)
-            if names_cause(found, spoilt):
+        for fault, corrupt in CORRUPTIONS.items():
+            corrupted = corrupt(data, gtab, np.random.default_rng(seed))
+            found = nccflow.inspect_series(corrupted.data, corrupted.gtab, voxel_size=size)
+            if names_cause(found, corrupted):
                 outcomes[fault]["named"] += 1
                 continue
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", nccflow.DataWarning)
                 right = _maps(data, gtab, size, mask) if right is None else right
-                maps = _maps(*found.select(spoilt.data, spoilt.gtab), size, mask)
+                maps = _maps(*found.select(corrupted.data, corrupted.gtab), size, mask)
             change = np.median(np.abs(maps - right) / np.maximum(right, 1e-9), axis=1).max()
             outcomes[fault]["harmless" if change <= 0.03 else "missed"] += 1
             if change > 0.03:
@@ -62,26 +64,32 @@ def bench_spoilt():
     columns = ("named", "harmless", "missed")
     rows = [(fault, *(counts[x] for x in columns)) for fault, counts in outcomes.items()]
     table(["Fault", *map(str.capitalize, columns)], rows)
-    if silent:
-        table(["Scan", "Missed fault", "Change", "Findings"], silent)
-    total = len(BRAINS) * len(SPOILERS)
+    table(["Scan", "Missed fault", "Change", "Findings"], silent)
+    total = len(BRAINS) * len(CORRUPTIONS)
+    named = sum(counts["named"] for counts in outcomes.values())
+    table(["Faults", "All named", "All missed"], [[total, named, len(silent)]])
     target(f"every fault is named or harmless ({total - len(silent)} of {total})", not silent)
 
 
-def bench_unspoilt():
-    """Scans as they came, and sound simulated series
+@condensed()
+def bench_valid():
+    """Series without added faults
 
-    The simulated series are adult, infant, ex vivo, spinal-cord, DSI and multi-shell ones, each
-    with five seeds, with one and four coils, and at half and twice its usual noise. Unequal noise
-    levels count as a finding.
+    There are {False alarms} false alarms, unequal noise levels included, in {Valid series}
+    simulated adult, infant, ex vivo, spinal-cord, DSI and multi-shell series (development data),
+    with N of 1 and 4, at half and twice the usual noise.
+
+    Some real scans do have findings, with sizes in voxels or as a share: {Findings|32dir} in 32dir,
+    {Findings|prisma hf} in prisma hf, {Findings|ap} in ap, {Findings|pa} in pa,
+    {Findings|quantised} in quantised, and {Findings|dropout} in dropout.
     """
     rows = []
-    for name in (*SCANS, *SPOILT_SCANS):
+    for name in (*SCANS, *CORRUPTED_SCANS):
         data, gtab, size = load_scan(real_data(), name)
         found = nccflow.inspect_series(data, gtab, voxel_size=size).findings
         kinds = [x.kind + (f" ({x.size:.2g})" if x.size else "") for x in found]
         rows.append((name, ", ".join(kinds + ["noise"] * _has_scales(data, gtab)) or "none"))
-    table(["Scan", "Findings, with their size in voxels or as a share"], rows)
+    table(["Scan", "Findings"], rows)
     cases = [
         (kind, seed, n_coils, noise)
         for kind in KINDS
@@ -90,20 +98,21 @@ def bench_unspoilt():
     ]
     alarms = []
     for case in cases:
-        series = sound_series(*case)
+        series = valid_series(*case)
         kinds = [finding.kind for finding in nccflow.inspect_series(*series).findings]
         if kinds := kinds + ["noise"] * _has_scales(*series):
             alarms.append((*case, ", ".join(kinds)))
     if alarms:
         table(["Series", "Seed", "Coils", "Noise", "False alarm"], alarms)
-    target(f"no false alarm ({len(alarms)} in {len(cases)} sound series)", not alarms)
+    table(["Valid series", "False alarms"], [[len(cases), len(alarms)]])
+    target(f"no false alarm ({len(alarms)} in {len(cases)} valid series)", not alarms)
 
 
+@condensed()
 def bench_share():
     """The inspection's share of a run
 
-    The CPU time of the inspection, and that of the steps of `nccflow run` on one thread with warm
-    caches. Starting Python is left out of both.
+    On three real scans, it takes {Share, %}% of the CPU time of the steps of `nccflow run`.
     """
     rows = []
     for name in ("philips", "philips", "prisma ap", "32dir"):  # The first run warms the caches.
