@@ -13,7 +13,7 @@ from nccflow.io._files import write_text
 from nccflow.io._text import format_table, read_table
 
 if TYPE_CHECKING:
-    from nccflow.models import Response
+    from nccflow.models.csd import Response, ResponseLike
 
 # MRtrix3 deconvolves one shell with a file of one row, so that row's b=0 goes into a comment.
 _B0_KEY = "Coefficient at b=0"
@@ -22,7 +22,7 @@ _NUMBER = r"\d{1,30}(\.\d*)?([eE][+-]?\d{1,2})?"
 
 
 def write_response(
-    response: Response,
+    response: ResponseLike,
     wm: PathLike,
     gm: PathLike | None = None,
     csf: PathLike | None = None,
@@ -32,8 +32,12 @@ def write_response(
     """Write the files that `dwi2fod` takes.
 
     With three paths, each tissue gets a row for every shell, b=0 included, for `msmt_csd`. With
-    one, the fibre gets one row, for `csd`: that of `shell`, by default the highest.
+    one, the fibre gets one row, for `csd`: that of `shell`, by default the highest. DIPY's forms
+    of a response are taken too; `(eigenvalues, S0)` needs `shell`.
     """
+    from nccflow.models.csd import as_response  # The models load numba.
+
+    response = as_response(response, [shell] if shell else [])
     if gm is None and csf is None:
         rows = [response._row_of(shell)]
         comment = _shells_comment(response, rows)

@@ -37,6 +37,28 @@ def test_one_shell_is_one_row_and_keeps_its_s0(tmp_path):
     np.testing.assert_array_equal(back.to_tuple()[0], RESPONSE.to_tuple(1000)[0])
 
 
+def test_dipys_forms_are_written(tmp_path):
+    paths = [tmp_path / f"{tissue}.txt" for tissue in ("wm", "gm", "csf")]
+    write_response(RESPONSE.to_multishell(4), *paths)
+    assert paths[0].read_text() == TEXT
+    np.testing.assert_array_equal(read_response(*paths).csf, RESPONSE.csf)
+
+    write_response(RESPONSE.to_axsym(1000), paths[0])
+    np.testing.assert_allclose(read_response(paths[0]).wm[:, :3], WM[:2])
+    write_response(Response(WM[1], [1000]).to_axsym(), paths[0])
+    assert read_response(paths[0]).S0 is None
+
+    tensor = ([1.7e-3, 0.3e-3, 0.3e-3], 800)
+    write_response(tensor, paths[0], shell=2000)
+    np.testing.assert_allclose(
+        np.hstack(read_response(paths[0]).to_tuple()), np.hstack(tensor), 1e-4
+    )
+    with pytest.raises(InputError, match="give shell="):
+        write_response(tensor, paths[0])
+    with pytest.raises(InputError, match="must be a Response"):
+        write_response(np.array(WM), paths[0])
+
+
 @pytest.mark.parametrize(
     ("text", "encoding"),
     [

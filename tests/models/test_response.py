@@ -2,9 +2,11 @@ import numpy as np
 import pytest
 from dipy.data import default_sphere
 from dipy.reconst.csdeconv import AxSymShResponse, ConstrainedSphericalDeconvModel
+from dipy.reconst.mcsd import multi_shell_fiber_response
 
 from nccflow import DataWarning, InputError, NoiseModel
 from nccflow.models import Response, estimate_response, find_peaks, fit_csd
+from nccflow.models.csd import as_response
 from nccflow.models.csd._response import UNIT, zonal_matrix
 from nccflow.simulate import add_noise, make_phantom, spiral_directions
 from tests.support.fibres import (
@@ -140,6 +142,31 @@ def test_rows_without_b_values_follow_the_series():
         np.testing.assert_allclose(fit_csd(signal, GTAB, other, shell=shell)["wm"], expected)
 
 
+def test_dipys_forms_deconvolve_as_the_response_that_they_describe():
+    truth, signal = true_response(multi_tissue=False), 1000 * crossing(GTAB, 70)
+    tensor = (np.array([AXIAL, RADIAL, RADIAL]), 1000.0)
+    for shell, row in [(1000, 1), (None, 2)]:
+        expected = fit_csd(signal, GTAB, truth, shell=shell)["wm"]
+        for form in (
+            tensor,
+            (tensor, RADIAL / AXIAL),
+            [[AXIAL, RADIAL, RADIAL], 1000],
+            AxSymShResponse(1000, truth.wm[row]),
+            AxSymShResponse(1000, truth.wm[row], bvalue=B[row]),
+        ):
+            found = fit_csd(signal, GTAB, form, shell=shell)["wm"]
+            np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:The legacy descoteaux07")
+def test_dipys_multi_shell_response_keeps_its_tissues_apart():
+    tensors = [[AXIAL, RADIAL, RADIAL, 1000], [0.8e-3] * 3 + [1200], [3e-3] * 3 + [2000]]
+    theirs = multi_shell_fiber_response(8, [5, 1000, 3000], *(np.tile(t, (2, 1)) for t in tensors))
+    found, truth = as_response(theirs), true_response()
+    for name in ("wm", "gm", "csf", "shells"):
+        np.testing.assert_allclose(getattr(found, name), getattr(truth, name), atol=0.5)
+
+
 def test_refusals(monkeypatch):
     full, signal, single = true_response(), 1000 * crossing(GTAB, 90), scheme((3000, 45))
     monkeypatch.setattr("nccflow.models.csd._fit.find_spec", lambda name: None)
@@ -147,7 +174,12 @@ def test_refusals(monkeypatch):
         (lambda: fit_csd(signal, GTAB, full), r"nccflow\[msmt\]"),
         (lambda: fit_csd(signal[:46], single, full), "three b-values"),
         (lambda: fit_csd(signal, GTAB, full, shell=1000), "every shell"),
-        (lambda: fit_csd(signal, GTAB, full.to_tuple()), "must be a Response"),
+        (lambda: fit_csd(signal, GTAB, "wm.txt"), "must be a Response"),
+        (lambda: fit_csd(signal, GTAB, full.wm), "must be a Response"),
+        (lambda: fit_csd(signal, GTAB, ([AXIAL, RADIAL], 1000)), "must be a Response"),
+        (lambda: fit_csd(signal, GTAB, ([1.7, 0.3, 0.3], 1000)), "mm²/s"),
+        (lambda: fit_csd(signal, GTAB, ([RADIAL, RADIAL, AXIAL], 1000)), "largest first"),
+        (lambda: fit_csd(signal, GTAB, (([np.nan] * 3, np.nan), np.nan)), "not those of a fibre"),
         (lambda: fit_csd(signal, GTAB, Response(full.wm[2], [2000])), "b=2000"),
         (lambda: fit_csd(signal, GTAB, Response(full.wm[1:])), "2 rows"),
         (lambda: fit_csd(signal, GTAB, Response(full.wm), sh_order_max=2), "from 4 up"),

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from nccflow.core import InputError, warn
 from nccflow.core.shells import count_directions, shells
 from nccflow.kernels import Voxels, map_chunks, serial_blas
+from nccflow.models.csd._conversion import ResponseLike, as_response
 from nccflow.models.csd._response import UNIT, Response
 from nccflow.models.sh import (
     DEFAULT_ORDER,
@@ -28,7 +29,7 @@ from nccflow.ncc import NoiseModel, check_noise, overwrite_with_target, scales_o
 def fit_csd(
     data: ArrayLike,
     gtab: GradientTable,
-    response: Response,
+    response: ResponseLike,
     *,
     noise: NoiseModel | None = None,
     mask: ArrayLike | None = None,
@@ -45,7 +46,8 @@ def fit_csd(
     Parameters
     ----------
     response
-        From `estimate_response` or `nccflow.io.read_response`.
+        From `estimate_response` or `nccflow.io.read_response`, or DIPY's `(eigenvalues, S0)`,
+        `AxSymShResponse` or `MultiShellResponse`.
     noise
         Give it with raw magnitudes: their noise floor is removed before the deconvolution.
     shell
@@ -58,11 +60,8 @@ def fit_csd(
     ----------
     Tournier et al. (2007), NeuroImage 35:1459. Jeurissen et al. (2014), NeuroImage 103:411.
     """
-    if not isinstance(response, Response):
-        raise InputError(
-            f"response must be a Response, not {type(response).__name__}; "
-            "use estimate_response or nccflow.io.read_response."
-        )
+    bvals = [gtab.bvals[volumes].mean() for volumes in weighted_shells(gtab).values()]
+    response = as_response(response, bvals)
     voxels = Voxels(data, mask)
     check_volumes(voxels, gtab)
     if noise is not None:
