@@ -18,8 +18,8 @@ from nccflow.models.sh import DEFAULT_ORDER, check_order, check_volumes, weighte
 from nccflow.models.tensor import TensorModel
 from nccflow.ncc import Estimate, NoiseModel, check_noise, majorize_minimize, scales_of
 
-_MOST_VOXELS = 500  # Of one tissue.
-_RIM = 3  # Voxels at the edge of a mask, where motion and fat pass for anisotropy.
+_MAX_VOXELS = 500  # Of one tissue.
+_EROSIONS = 3  # Voxels at the edge of a mask, where motion and fat pass for anisotropy.
 _DARK = 0.2  # Of tissue's b=0 signal. Bone and background are darker.
 _LOWEST_FA = 0.3  # Noise alone gives grey matter nearly as much.
 # Single fibres must make up this share of the voxels, though this many are always enough.
@@ -76,8 +76,8 @@ def estimate_response(
         check_noise(noise, voxels.shape)
 
     # The shell nearest to b=1000 tells tissues apart best, and stays above the noise floor.
-    probe = weighted[min(weighted, key=lambda b: abs(np.log(b / 1000)))]
-    voxels = Voxels(data, _interior(voxels, gtab, probe, num_threads))
+    reference_shell = weighted[min(weighted, key=lambda b: abs(np.log(b / 1000)))]
+    voxels = Voxels(data, _interior(voxels, gtab, reference_shell, num_threads))
     method = "CNLS" if noise is None else "ML"
     tensors = TensorModel(gtab, fit_method=method, num_threads=num_threads).fit(
         data, noise=noise, mask=voxels.mask
@@ -116,36 +116,38 @@ def _warn_of_noise(voxels: Voxels, rows: NDArray, s0: NDArray, noise: NoiseModel
 
 
 def _interior(
-    voxels: Voxels, gtab: GradientTable, probe: NDArray, num_threads: int | None
+    voxels: Voxels, gtab: GradientTable, reference_shell: NDArray, num_threads: int | None
 ) -> NDArray[np.bool_]:
     """Return the voxels that hold tissue with a decaying signal, away from the mask's edge."""
 
     def means(chunk: slice) -> NDArray:
         block = voxels.rows(chunk)
         block[~np.isfinite(block).all(axis=1)] = 0
-        return np.array([block[:, gtab.b0s_mask].mean(axis=1), block[:, probe].mean(axis=1)])
+        return np.array(
+            [block[:, gtab.b0s_mask].mean(axis=1), block[:, reference_shell].mean(axis=1)]
+        )
 
     s0, weighted = np.hstack(map_chunks(means, len(voxels), 4096, num_threads))
-    sound = (s0 > weighted) & (weighted > 0)
-    if not sound.any():
+    valid = (s0 > weighted) & (weighted > 0)
+    if not valid.any():
         raise InputError("No voxel has a signal that falls with b; check the mask and b-values.")
     # Weighted by the signal that decays, the median is that of tissue even in an image of air.
-    typical = np.quantile(s0[sound], 0.5, weights=(s0 - weighted)[sound], method="inverted_cdf")
-    tissue = voxels.unmask(sound & (s0 > _DARK * typical))
+    typical = np.quantile(s0[valid], 0.5, weights=(s0 - weighted)[valid], method="inverted_cdf")
+    tissue = voxels.unmask(valid & (s0 > _DARK * typical))
     if tissue.ndim != 3:
         return tissue
     outline = np.pad(voxels.mask if not voxels.mask.all() else tissue, 1, mode="edge")
-    for _ in range(_RIM):
+    for _ in range(_EROSIONS):
         outline = ndimage.binary_erosion(outline, border_value=1)
         inner = tissue & outline[1:-1, 1:-1, 1:-1]
-        if inner.sum() < 2 * _MOST_VOXELS:
+        if inner.sum() < 2 * _MAX_VOXELS:
             break
         tissue = inner
     return tissue
 
 
 def _anisotropic(fa: NDArray, threshold: float) -> NDArray[np.intp]:
-    """Return the rows above the threshold, lowered until they are not the odd few."""
+    """Return the rows above the threshold, which is lowered if too few reach it."""
     enough = int(np.clip(len(fa) * _FEW_SHARE, 1, _ENOUGH))
     if np.count_nonzero(fa >= threshold) < enough:
         reached = np.partition(fa, -enough)[-enough]
@@ -181,7 +183,7 @@ def _single_fibres(
         symmetric += explained
         asymmetric += np.square(signal).sum(axis=1) - explained
     ranking = np.argsort(np.arctan2(asymmetric, symmetric), kind="stable")
-    return rows[ranking[: min((len(rows) + 1) // 2, _MOST_VOXELS)]]
+    return rows[ranking[: min((len(rows) + 1) // 2, _MAX_VOXELS)]]
 
 
 def _isotropic(fa: NDArray, md: NDArray) -> list[NDArray[np.intp]]:
@@ -200,7 +202,7 @@ def _isotropic(fa: NDArray, md: NDArray) -> list[NDArray[np.intp]]:
 def _nearest(rows: NDArray, md: NDArray, quantile: float, share: float) -> NDArray[np.intp]:
     """Return the `share` of the rows whose diffusivity is nearest to a quantile of theirs."""
     distance = np.abs(md[rows] - np.quantile(md[rows], quantile))
-    count = min(int(np.ceil(share * len(rows))), _MOST_VOXELS)
+    count = min(int(np.ceil(share * len(rows))), _MAX_VOXELS)
     return rows[np.argsort(distance, kind="stable")[:count]]
 
 

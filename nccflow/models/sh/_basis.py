@@ -16,7 +16,7 @@ from nccflow.core import HIGHEST_ORDER, InputError
 from nccflow.core.shells import count_directions
 
 DEFAULT_ORDER = 8
-_WORST_CONDITION = 1e3
+_MAX_CONDITION = 1e3
 
 
 def n_coefficients(order: int) -> int:
@@ -63,7 +63,7 @@ def supported_order(directions: NDArray) -> int:
     basis = sh_matrix(DEFAULT_ORDER, directions)
     for order in range(DEFAULT_ORDER, 0, -2):
         count = n_coefficients(order)
-        if count <= distinct and np.linalg.cond(basis[:, :count]) < _WORST_CONDITION:
+        if count <= distinct and np.linalg.cond(basis[:, :count]) < _MAX_CONDITION:
             return order
     return 0
 

@@ -26,7 +26,7 @@ _CHUNK = 512
 _TOLERANCE = 1e-3  # Of the log-likelihood, in which the noise itself moves each coefficient by 0.5.
 _LEAST_SIGMA = 1e-50  # Powers of the SNR must stay in range.
 _SAMPLE = 4096  # Voxels that choose the weight.
-_GOLDEN = (math.sqrt(5) - 1) / 2  # A stride that falls into step with no grid.
+_GOLDEN = (math.sqrt(5) - 1) / 2  # An irrational stride, which cannot alias with the grid.
 _UNUSABLE, _NOT_CONVERGED, _NO_S0 = 1, 2, 4
 
 
@@ -266,7 +266,7 @@ def maximise_likelihood(
         return Estimate(amplitudes, multipliers, penalty * half_precision[rows])
 
     first = np.square(y) @ hat
-    _scale_down(y, (2 * n_coils * sigma**2).ravel(), first)
+    _initial_target(y, (2 * n_coils * sigma**2).ravel(), first)
     start = solve(first, np.zeros(y.shape), np.arange(len(y)))
     estimate, converged = majorize_minimize(
         y, sigma, n_coils, solve, start, tolerance=_TOLERANCE, callback=callback
@@ -275,7 +275,7 @@ def maximise_likelihood(
 
 
 @kernel
-def _scale_down(y: NDArray, floor: NDArray, power: NDArray) -> None:
+def _initial_target(y: NDArray, floor: NDArray, power: NDArray) -> None:
     """Replace the smoothed y² by a first target, with little floor left but never zero."""
     for row in range(len(y)):
         lowest = floor[row] / 0.9

@@ -18,8 +18,8 @@ from nccflow.kernels import Voxels, helper, kernel, map_chunks
 from nccflow.models.sh._basis import order_of, quadrature, sh_matrix
 
 _CHUNK = 256
-_LONGEST_STEP = 0.15  # Radians: the spacing of the mesh.
-_SETTLED = 2e-3  # Radians; the error left after such a step is about its square.
+_MAX_STEP = 0.15  # Radians: the spacing of the mesh.
+_TOLERANCE = 2e-3  # Radians; the error left after such a step is about its square.
 _FLAT = 1e-5  # A function that varies by less than this share has no peak.
 _MESH_LOSS = 0.85  # The least share of its height that a peak shows on the mesh.
 
@@ -80,7 +80,7 @@ def _hessian_at(
 
 
 @helper
-def _climb(
+def _newton_maximum(
     entries: NDArray, order: int, x: float, y: float, z: float, scratch: NDArray
 ) -> tuple[float, float, float, float]:
     """Return the maximum that lies uphill of a unit vector, and the value there."""
@@ -106,7 +106,7 @@ def _climb(
         bb = 2.0 * radial - aa - (xx + yy + zz - (order - 1) * radial)
         # Damping makes it positive elsewhere too, and bounds the step.
         lowest = 0.5 * (aa + bb) - math.sqrt(0.25 * (aa - bb) ** 2 + ab * ab)
-        damping = max(math.sqrt(ga * ga + gb * gb) / _LONGEST_STEP - lowest, 0.0) + 1e-12
+        damping = max(math.sqrt(ga * ga + gb * gb) / _MAX_STEP - lowest, 0.0) + 1e-12
         determinant = (aa + damping) * (bb + damping) - ab * ab
         da = ((bb + damping) * ga - ab * gb) / determinant
         db = ((aa + damping) * gb - ab * ga) / determinant
@@ -118,7 +118,7 @@ def _climb(
         x = (x + da * ax + db * bx) * shrink
         y = (y + da * ay + db * by) * shrink
         z = (z + da * az + db * bz) * shrink
-        if step2 < _SETTLED**2:
+        if step2 < _TOLERANCE**2:
             break
     return x, y, z, value
 
@@ -146,7 +146,7 @@ def _refine(
     """Write x, y, z and the value of the peak above each start."""
     scratch = np.empty((2, hessians.shape[2]))
     for i in range(len(starts)):
-        peaks[i, 0], peaks[i, 1], peaks[i, 2], peaks[i, 3] = _climb(
+        peaks[i, 0], peaks[i, 1], peaks[i, 2], peaks[i, 3] = _newton_maximum(
             hessians[voxels[i]], order, starts[i, 0], starts[i, 1], starts[i, 2], scratch
         )
 

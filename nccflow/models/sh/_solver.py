@@ -44,9 +44,9 @@ def find_modes(basis: NDArray, operator: NDArray) -> Modes:
     """Diagonalise A'A and L'L together, for the diagonal `operator` L; A may lack full rank."""
     gram = basis.T @ basis
     balance = gram[0, 0] / max(operator.max(), 1.0) ** 2
-    seen, vectors = linalg.eigh(gram, gram + balance * np.diag(operator**2))
-    keep = seen > 1e-9
-    coefficients = (vectors[:, keep] / np.sqrt(seen[keep])).T
+    eigenvalues, vectors = linalg.eigh(gram, gram + balance * np.diag(operator**2))
+    keep = eigenvalues > 1e-9
+    coefficients = (vectors[:, keep] / np.sqrt(eigenvalues[keep])).T
     roughness = np.square(coefficients * operator).sum(axis=1)
     return Modes(basis @ coefficients.T, roughness, coefficients)
 
@@ -69,31 +69,31 @@ def _factor_row(hat: NDArray, active: NDArray, factor: NDArray, row: int) -> boo
 
 @borrowing_helper
 def _zeroing_multipliers(
-    factor: NDArray, active: NDArray, count: int, free: NDArray, wanted: NDArray
+    factor: NDArray, active: NDArray, count: int, unconstrained: NDArray, candidate: NDArray
 ) -> None:
     """Write the multipliers that bring each active amplitude to zero."""
     for i in range(count):
-        value = -free[active[i]]
+        value = -unconstrained[active[i]]
         for j in range(i):
-            value -= factor[i, j] * wanted[j]
-        wanted[i] = value * factor[i, i]
+            value -= factor[i, j] * candidate[j]
+        candidate[i] = value * factor[i, i]
     for i in range(count - 1, -1, -1):
-        value = wanted[i] * factor[i, i]
-        wanted[i] = value
+        value = candidate[i] * factor[i, i]
+        candidate[i] = value
         for j in range(i):
-            wanted[j] -= factor[i, j] * value
+            candidate[j] -= factor[i, j] * value
 
 
 @borrowing_helper
-def _step_towards(wanted: NDArray, active: NDArray, count: int, mu: NDArray) -> int:
-    """Move mu towards `wanted` until one reaches zero; return its place, or `count` if none."""
+def _step_towards(candidate: NDArray, active: NDArray, count: int, mu: NDArray) -> int:
+    """Move mu towards `candidate` until one reaches zero; return its place, or `count` if none."""
     length, blocking = 1.0, count
     for i in range(count):
         now = mu[active[i]]
-        if wanted[i] < 0.0 and now <= length * (now - wanted[i]):
-            length, blocking = now / (now - wanted[i]), i
+        if candidate[i] < 0.0 and now <= length * (now - candidate[i]):
+            length, blocking = now / (now - candidate[i]), i
     for i in range(count):
-        moved = mu[active[i]] + length * (wanted[i] - mu[active[i]])
+        moved = mu[active[i]] + length * (candidate[i] - mu[active[i]])
         mu[active[i]] = 0.0 if i == blocking else max(moved, 0.0)
     return blocking
 
@@ -119,13 +119,13 @@ def _constrain_row(
     mu: NDArray,
     active: NDArray,
     factor: NDArray,
-    free: NDArray,
-    wanted: NDArray,
+    unconstrained: NDArray,
+    candidate: NDArray,
 ) -> None:
     """Turn the unconstrained amplitudes x into the constrained ones, starting from mu."""
     count, power = 0, 0.0
     for j in range(len(x)):
-        free[j] = x[j]
+        unconstrained[j] = x[j]
         power += x[j] * x[j]
     for j in range(len(x)):
         active[count] = j
@@ -136,8 +136,8 @@ def _constrain_row(
         while factored < count and _factor_row(hat, active, factor, factored):
             factored += 1
         if factored == count:
-            _zeroing_multipliers(factor, active, count, free, wanted)
-            factored = _step_towards(wanted, active, count, mu)
+            _zeroing_multipliers(factor, active, count, unconstrained, candidate)
+            factored = _step_towards(candidate, active, count, mu)
         elif mu[active[factored]] == 0.0:
             break  # The others imply the new constraint, so it is violated only by rounding.
         if factored < count:  # Release the constraint at that place.
@@ -147,11 +147,11 @@ def _constrain_row(
                 active[i] = active[i + 1]
             continue
         for j in range(len(x)):
-            x[j] = free[j]
+            x[j] = unconstrained[j]
         for i in range(count):
-            held, multiplier = active[i], mu[active[i]]
+            index, multiplier = active[i], mu[active[i]]
             for j in range(len(x)):
-                x[j] += multiplier * hat[held, j]
+                x[j] += multiplier * hat[index, j]
         for i in range(count):
             x[active[i]] = 0.0
         violated = _most_negative(x, limit)
@@ -165,14 +165,14 @@ def _constrain_row(
 def _constrain(hat: NDArray, target: NDArray, x: NDArray, mu: NDArray, penalty: NDArray) -> None:
     size = len(hat)
     active = np.empty(size + 1, np.intp)
-    factor, free, wanted = np.empty((size, size)), np.empty(size), np.empty(size)
+    factor, unconstrained, candidate = np.empty((size, size)), np.empty(size), np.empty(size)
     for row in range(len(x)):
         amplitudes, multipliers, measured = x[row], mu[row], target[row]
         negative = 0
         for j in range(size):
             negative += amplitudes[j] < 0.0
         if negative:
-            _constrain_row(hat, amplitudes, multipliers, active, factor, free, wanted)
+            _constrain_row(hat, amplitudes, multipliers, active, factor, unconstrained, candidate)
         total = 0.0
         for j in range(size):
             multipliers[j] = multipliers[j] if negative else 0.0
