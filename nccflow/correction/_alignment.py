@@ -120,8 +120,8 @@ class Volumes:
     def __init__(self, runs: Sequence[Run], alignment: Alignment) -> None:
         self.runs, self.alignment = runs, alignment
         self.field = None if alignment.field is None else Field(alignment.field)
-        self.held: dict[int, NDArray[np.float32]] = {}
-        """The values of volumes that are read often."""
+        self.cached: dict[int, NDArray[np.float32]] = {}
+        """A cache of the volumes that are read often."""
         self.owner = np.repeat(np.arange(len(runs)), [len(run) for run in runs])
         self._within = np.concatenate([np.arange(len(run)) for run in runs])
         self.bvals = np.concatenate([run.bvals for run in runs])
@@ -140,10 +140,10 @@ class Volumes:
         return self.runs[self.owner[volume]]
 
     def values(self, volume: int) -> NDArray[np.float32]:
-        held = self.held.get(volume)
-        return self.run(volume).volume(self._within[volume]) if held is None else held
+        cached = self.cached.get(volume)
+        return self.run(volume).volume(self._within[volume]) if cached is None else cached
 
-    def bridged(self, volume: int) -> NDArray[np.float32]:
+    def interpolated(self, volume: int) -> NDArray[np.float32]:
         """Return the values, with each lost slice filled from the valid ones on both sides."""
         values, lost = self.values(volume), self.lost(volume)
         if lost.all() or not lost.any():

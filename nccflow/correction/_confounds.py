@@ -10,7 +10,7 @@ MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 _HEAD_RADIUS = 50.0  # In mm, as framewise displacement is defined (Power et al. 2012).
 _SAMPLE = 2000  # Points of the brain, over which a displacement is averaged.
 _LEAST_VOLUMES = 10
-_WANDERING = (0.0, 0.3, 3.0, 30.0)  # The variance of a head's steps, over that of its jitter.
+_WALK_VARIANCES = (0.0, 0.3, 3.0, 30.0)  # Of a head's random walk, over that of its jitter.
 _EVIDENCE = 20.0  # Twice a log likelihood ratio, which motion alone reaches in under 2% of runs.
 
 
@@ -53,12 +53,12 @@ def eddy_shifts(shifts: NDArray, gradients: NDArray) -> NDArray[np.float64]:
     walk = np.minimum.outer(np.arange(count), np.arange(count))
     # A shift that all weighted volumes share may be either, and is left to count as motion.
     design, fits = np.column_stack([np.ones(count), gradients.any(axis=1), gradients]), []
-    for wandering in _WANDERING:
-        root = np.linalg.cholesky(np.eye(count) + wandering * walk)
+    for variance in _WALK_VARIANCES:
+        root = np.linalg.cholesky(np.eye(count) + variance * walk)
         white = np.linalg.solve(root, np.column_stack([design, shifts]))
-        for terms, price in ((2, 0.0), (5, _EVIDENCE)):
+        for terms, penalty in ((2, 0.0), (5, _EVIDENCE)):
             weights = np.linalg.lstsq(white[:, :terms], white[:, -1])[0]
-            misfit = np.sum((white[:, -1] - white[:, :terms] @ weights) ** 2) + 1e-12
-            cost = count * np.log(misfit) + 2 * np.log(np.diag(root)).sum() + price
+            residual = np.sum((white[:, -1] - white[:, :terms] @ weights) ** 2) + 1e-12
+            cost = count * np.log(residual) + 2 * np.log(np.diag(root)).sum() + penalty
             fits.append((cost, design[:, 2:terms] @ weights[2:]))
     return min(fits, key=lambda fit: fit[0])[1]

@@ -1,4 +1,4 @@
-"""Estimate the alignment of runs: each group in itself, and then the groups on each other."""
+"""Estimate the alignment of runs: within each group, and then between the groups."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -28,14 +28,14 @@ from nccflow.ncc import fill_nearest
 SAME_HEAD = 0.45  # The detail of b=0 images correlates by 0.7 in one head, and 0.3 in two.
 _SAME_DISTORTION = 0.8  # Clear scans that share their phase encoding reach 0.9.
 _SAME_SHELL = 0.2  # A difference in log b.
-_EMPTY = 0.2  # Of the typical volume of its shell. A darker one has lost all its slices.
-_SURROUNDINGS = 0.2  # Of the brain's radius: so much around it is kept in a group's mean.
+_EMPTY = 0.2  # A volume below this share of its shell's median has lost all its slices.
+_SURROUNDINGS = 0.2  # Margin around the brain in a group's mean, as a share of its radius.
 _ROUGH_VOLUMES = 4  # Their mean is enough to bring a group near the others.
-_STRAY = 0.35  # A volume this much as like the others as they are like each other is not aligned.
+_MISALIGNED = 0.35  # A volume below this share of its group's median correlation is misaligned.
 _MASK_LEVEL = 0.4  # A little under a half, so that moving a mask does not wear it away.
 _LARGEST_FIELD = 2000.0  # In Hz: beyond what air and bone cause even in a small-animal magnet.
-_COARSE = 10  # The radius of a brain in voxels; an adult's with voxels of 6 mm.
-_MANY_LOST = 0.1  # Of a run's slices.
+_COARSE = 10  # Least radius of a brain in voxels: an adult's with voxels of 6 mm.
+_MANY_LOST = 0.1  # A larger share of replaced slices gets a warning.
 _F = np.float32
 
 
@@ -66,8 +66,8 @@ def estimate_alignment(
         estimation = _Estimation(runs, brain, hertz, threads)
         for number in range(len(runs)):
             estimation.add_run(number)
-    for note in dict.fromkeys(estimation.notes):
-        warn(note)
+    for message in dict.fromkeys(estimation.warnings):
+        warn(message)
     if estimation.unmatched:
         warn(
             f"The volumes at {b_values(sorted({round(b, -1) for b in estimation.unmatched}))} "
@@ -78,11 +78,11 @@ def estimate_alignment(
 
 
 def shell_mean(run: Run, brain: NDArray[np.bool_], threads: int) -> NDArray[np.float32] | None:
-    """Return the mean weighted image where the first b=0 lay, or None if it cannot be trusted."""
+    """Return the mean weighted image where the first b=0 lay, or None if it is unreliable."""
     estimation = _Estimation([run], brain, None, threads)
     estimation.is_final = False
     estimation.add_run(0)
-    if estimation.notes or estimation.unmatched:
+    if estimation.warnings or estimation.unmatched:
         return None
     everywhere = np.ones_like(brain)
     mean = estimation.mean(np.flatnonzero(run.bvals), everywhere, sharp=True).modulated
@@ -147,7 +147,7 @@ def _undistorted(mask: NDArray[np.bool_], run: Run, field: NDArray) -> NDArray[n
 class _Mean(NamedTuple):
     modulated: NDArray[np.float32]
     plain: NDArray[np.float32]
-    """Not multiplied by the jacobian. That bears the detail of the b=0 images that gave the field,
+    """Not multiplied by the Jacobian. That holds the detail of the b=0 images that gave the field,
     and would push a weighted image, whose contrast is the opposite, half a degree away."""
 
 
@@ -166,16 +166,16 @@ class _Estimation:
         """The mean image of each shell that is in place, by its b-value."""
         self.is_final = True
         """Whether each volume is wanted, and not only the mean, which needs no last steps."""
-        self.notes: list[str] = []
+        self.warnings: list[str] = []
         first = runs[0].volume(int(np.argmin(runs[0].bvals)))
         if self.alignment.radius < _COARSE * size.prod() ** (1 / 3):
-            self.notes.append(
+            self.warnings.append(
                 "The brain is only a few voxels across, so the shells may be turned against the "
                 "b=0 image by a degree or more; check the corrected series."
             )
         self.is_phantom = not self.registration.has_detail(first)
         if self.is_phantom:
-            self.notes.append(
+            self.warnings.append(
                 "The object shows no anatomy inside, like a water phantom, so only the motion that "
                 "changes its outline was corrected."
             )
@@ -190,38 +190,38 @@ class _Estimation:
         new: list[tuple[float, NDArray]] = []
         for members in groups:
             self._start_from(placed, members)
-            volumes.held = dict(
+            volumes.cached = dict(
                 zip(members, map_items(volumes.values, members, self.threads), strict=True)
             )
             b = float(volumes.bvals[members].mean())
-            target, is_alike = self._target(b)
-            correlation = self._settle(members, target, is_alike)
-            if target is not None and is_alike and number and ratio is None:
+            target, same_shell = self._target(b)
+            correlation = self._register_group(members, target, same_shell)
+            if target is not None and same_shell and number and ratio is None:
                 self._check_head(number, correlation, target)
                 mean = self.mean(members, alignment.brain).modulated
                 ratio = members, _ratio(mean, target, alignment.brain)
             elif target is not None and correlation <= MIN_CORRELATION:
                 self.unmatched.append(b)
-            if not is_alike and (members is not groups[-1] or number + 1 < len(volumes.runs)):
+            if not same_shell and (members is not groups[-1] or number + 1 < len(volumes.runs)):
                 self.means[b], new = self.mean(members, self.around), [*new, (b, members)]
             placed = np.sort(np.r_[placed, members])
-        volumes.held = {}
+        volumes.cached = {}
         self._start_from(placed, np.setdiff1d(own, placed))
         valid = measured[~alignment.lost[measured, : volumes.runs[number].n_slices].all(axis=1)]
-        found, doubt = gains_over_time(
+        found, ambiguous = gains_over_time(
             alignment.levels[valid], volumes.bvals[valid], volumes.directions()[valid], valid
         )
-        if doubt:
-            self.notes.append(
-                f"The level of the weighted volumes steps by {doubt:.0%}, and no later b=0 image "
-                "shows which side is right, so diffusivities may be biased; see the gain in the "
-                "confounds table, and consider leaving out the volumes that differ."
+        if ambiguous:
+            self.warnings.append(
+                f"The level of the weighted volumes steps by {ambiguous:.0%}, and no later b=0 "
+                "image shows which side is right, so diffusivities may be biased; see the gain in "
+                "the confounds table, and consider leaving out the volumes that differ."
             )
         alignment.gains[own] = np.interp(own, valid, found) if valid.size else 1
         if ratio is not None:
             alignment.gains[own] *= ratio[1] / alignment.gains[ratio[0]].mean()
         elif number:
-            self.notes.append(
+            self.warnings.append(
                 f"Run {number + 1} shares no shell with the runs before it, so its gain is "
                 "not matched."
             )
@@ -230,7 +230,7 @@ class _Estimation:
         if (
             share := alignment.lost[own].sum() / (len(own) * volumes.runs[number].n_slices)
         ) > _MANY_LOST:
-            self.notes.append(
+            self.warnings.append(
                 f"{share:.0%} of the slices had lost their signal and were replaced by "
                 "predictions; look at the series, and consider leaving it out of the study."
             )
@@ -242,23 +242,25 @@ class _Estimation:
             self.alignment.poses[members] = self.alignment.poses[before]
 
     def _target(self, b: float) -> tuple[NDArray | None, bool]:
-        """Return the image to lay a shell on, and whether that is of the same shell."""
+        """Return the image to register a shell to, and whether that is of the same shell."""
         for other, mean in self.means.items():
             if abs(other - b) <= _SAME_SHELL * b:
                 return mean.modulated, True
         return (self.means[min(self.means)].plain if self.means else None), False
 
-    def _settle(self, members: NDArray[np.intp], target: NDArray | None, is_alike: bool) -> float:
-        """Align a group, and return how like the `target` its mean then is."""
+    def _register_group(
+        self, members: NDArray[np.intp], target: NDArray | None, same_shell: bool
+    ) -> float:
+        """Align a group, and return the correlation of its mean with the `target`."""
         group, poses = Group(self.volumes, members, self.threads), self.alignment.poses
         eddy = min(group.bvals) > 0 and group.run.axis is not None and len(members) >= LEAST_VOLUMES
         self._mark_empty(members)
 
         def mean(chosen: NDArray, where: NDArray) -> NDArray:
             found = self.mean(chosen, where)
-            return found.modulated if is_alike else found.plain
+            return found.modulated if same_shell else found.plain
 
-        def anchor(*, near: bool) -> float:
+        def register_mean(*, near: bool) -> float:
             if target is None:
                 match = Match(np.linalg.inv(poses[members[0]]), 1.0)
             elif near:
@@ -274,17 +276,17 @@ class _Estimation:
 
         group.enter(self.levels[0], self.spacings[0])
         if len(members) == 1:
-            correlation = anchor(near=False)
+            correlation = register_mean(near=False)
             group.compare(refit=False)
         else:
             if self.is_phantom:
-                group.hold_unseen_moves()
+                group.freeze_undetermined()
             group.refine(25, eddy=False, directional=False)
             group.refine(4, eddy=eddy)
-            anchor(near=False)
+            register_mean(near=False)
             group.enter(self.levels[1], self.spacings[1])
             group.refine(5, eddy=eddy, detail=True)
-            self._check_strays(
+            self._check_volumes(
                 members,
                 group.correlation(
                     self.registration.inner if not self.is_phantom else self.alignment.brain
@@ -293,10 +295,10 @@ class _Estimation:
             group.enter(self.levels[2], self.spacings[2])
             find_lost(group, group.compare(refit=True))
             if self.is_final:
-                group.bridge_lost()
+                group.interpolate_lost()
                 group.refine(3, eddy=eddy, detail=True)
                 find_lost(group, group.compare(refit=False))
-            correlation = anchor(near=True)
+            correlation = register_mean(near=True)
         self.alignment.levels[members] = group.scales
         return correlation
 
@@ -310,17 +312,17 @@ class _Estimation:
             ):
                 self.volumes.lost(volume)[:] = True
 
-    def _check_strays(self, members: NDArray[np.intp], correlation: NDArray) -> None:
+    def _check_volumes(self, members: NDArray[np.intp], correlation: NDArray) -> None:
         typical, empty = np.median(correlation), [self.volumes.lost(v).all() for v in members]
-        strays = members[(correlation < _STRAY * typical) & ~np.array(empty)]
+        failed = members[(correlation < _MISALIGNED * typical) & ~np.array(empty)]
         if typical < MIN_CORRELATION / 2:
-            self.notes.append(
+            self.warnings.append(
                 f"The volumes at b={self.volumes.bvals[members].mean():.0f} have too little in "
                 "common to be aligned reliably; check them in the corrected series."
             )
-        elif strays.size:
-            self.notes.append(
-                f"Volume{'s' * (len(strays) > 1)} {listed(map(str, strays))} (counted from 0) did "
+        elif failed.size:
+            self.warnings.append(
+                f"Volume{'s' * (len(failed) > 1)} {listed(map(str, failed))} (counted from 0) did "
                 "not come to match the others, so the correction may have failed there; check "
                 "the corrected series, and remove what is corrupted."
             )
@@ -329,7 +331,7 @@ class _Estimation:
         if SAME_HEAD <= correlation < _SAME_DISTORTION and not all(
             self.volumes.runs[k].sign for k in (0, number)
         ):
-            self.notes.append(
+            self.warnings.append(
                 f"Run {number + 1} matches the first only roughly, and the direction of their "
                 "phase encoding is not known. If it is opposite, their distortions differ and "
                 "spoil the maps; give the directions, as in --pe-dir AP,PA."
@@ -342,7 +344,7 @@ class _Estimation:
                 f"correlate by {correlation:.2f}); check that both are of one head, and that their "
                 "phase-encoding directions are right."
             )
-        self.notes.append(
+        self.warnings.append(
             "The runs show too little detail to be aligned to each other; check the result."
         )
 
@@ -353,7 +355,7 @@ class _Estimation:
         total, jacobian, count = np.zeros((3, points.shape[1]), _F)
 
         def sample(volume: int) -> Sample:
-            image = (QuinticSpline if sharp else QuadraticSpline)(volumes.bridged(volume))
+            image = (QuinticSpline if sharp else QuadraticSpline)(volumes.interpolated(volume))
             return volumes.read(volume, image, points, offsets)
 
         for first in range(0, len(members), 8):

@@ -6,11 +6,11 @@ from numpy.typing import NDArray
 from nccflow.core.shells import group_bvals
 
 LEAST_VOLUMES = 6  # Fewer directions do not even fix a tensor, so they predict little.
-_MOST_VOLUMES = 72  # Larger groups are dealt into several, which keeps time and memory linear.
+_MOST_VOLUMES = 72  # Larger groups are split into several, which keeps time and memory linear.
 
 
 def make_groups(volumes: NDArray[np.intp], bvals: NDArray) -> list[NDArray[np.intp]]:
-    """Part `volumes` into the b=0 images and the shells, lowest first.
+    """Split `volumes` into the b=0 images and the shells, lowest first.
 
     A small shell joins the one nearest in b, so a table without shells gets groups too.
     """

@@ -49,8 +49,8 @@ def fit_precision(
 
     def cost(logs: NDArray) -> float:
         root = factor(logs)
-        misfit = np.trace(linalg.cho_solve(root, scatter, check_finite=False))
-        return (count - 1) * np.log(misfit) + 2 * np.log(np.diag(root[0])).sum()
+        residual = np.trace(linalg.cho_solve(root, scatter, check_finite=False))
+        return (count - 1) * np.log(residual) + 2 * np.log(np.diag(root[0])).sum()
 
     options = {"eps": 1e-3, "ftol": 1e-5, "maxiter": 20}
     best = optimize.minimize(cost, _START, method="L-BFGS-B", bounds=_BOUNDS, options=options).x

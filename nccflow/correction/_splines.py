@@ -16,7 +16,7 @@ from nccflow.kernels import helper, kernel
 Values = NDArray[np.float32]
 
 _MARGIN = 3  # A quintic spline reaches this many voxels to each side.
-_REACH = 8  # A voxel this far away has a thousandth of a say.
+_REACH = 8  # The prefilter's weight is below 1e-3 this many voxels away.
 _SPARE = 2  # Values at the end of each row, which fill the lanes of a vector.
 _POLES = (-0.430575347099973, -0.043096288203264)  # Of its inverse filter (Unser 1999).
 _F = np.float32

@@ -48,9 +48,9 @@ class Warp:
     voxels_per_hertz: float
 
     def locate(self, points: NDArray, field: NDArray | None) -> tuple[NDArray, NDArray]:
-        """Return the (3, n) positions of (3, n) points, and the jacobian of the image at each.
+        """Return the (3, n) positions of (3, n) points, and the Jacobian at each.
 
-        `field` holds the values of a `Field` at the points. Values times the jacobian are those
+        `field` holds the values of a `Field` at the points. Values times the Jacobian are those
         of the undistorted image.
         """
         at, jacobian = np.empty(points.shape, _F), np.empty(points.shape[1], _F)
@@ -63,12 +63,12 @@ class Warp:
         return at, np.maximum(jacobian, _F(MIN_JACOBIAN), out=jacobian)
 
     def trace_back(self, at: NDArray, field: Field | None) -> tuple[NDArray, NDArray]:
-        """Return the points that `locate` takes to the positions `at`, and the jacobian there."""
+        """Return the points that `locate` takes to the positions `at`, and the Jacobian there."""
         inverse = np.linalg.inv(self.matrix).astype(_F)
         points = inverse[:3, :3] @ at + inverse[:3, 3:]
         for _ in range(2 if field is None else _INVERSE_STEPS):
             found, jacobian = self.locate(points, None if field is None else field(points))
-            # Newton's step, held back where the image is compressed.
+            # Newton's step, damped where the image is compressed.
             step = (at[self.axis] - found[self.axis]) / np.maximum(jacobian, _F(0.7))
             points += inverse[:3, self.axis, None] * step
         return points, jacobian

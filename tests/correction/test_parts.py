@@ -40,8 +40,8 @@ def test_a_warp_has_its_inverse_and_its_jacobian(axis, seed):
     at, jacobian = warp.locate(points, field(points))
     np.testing.assert_allclose(warp.trace_back(at, field)[0], points, atol=0.01)
     steps = [points + 0.1 * step[:, None].astype(np.float32) for step in np.eye(3)]
-    jacobian = np.array([warp.locate(x, field(x))[0] - at for x in steps]).T / 0.1
-    np.testing.assert_allclose(np.linalg.det(jacobian), jacobian, atol=0.01)
+    matrices = np.array([warp.locate(x, field(x))[0] - at for x in steps]).T / 0.1
+    np.testing.assert_allclose(np.linalg.det(matrices), jacobian, atol=0.01)
 
 
 @given(SEEDS)
@@ -77,7 +77,7 @@ def test_the_anisotropy_of_the_whole_brain_is_not_taken_for_gain(count):
 
 
 @pytest.mark.parametrize(
-    ("dark", "b0", "in_doubt"),
+    ("dark", "b0", "is_ambiguous"),
     [
         ([1], [0], True),
         ([1, 2, 3, 4], [0], True),
@@ -85,14 +85,16 @@ def test_the_anisotropy_of_the_whole_brain_is_not_taken_for_gain(count):
         (range(3, 24), [0, 12], False),
     ],
 )
-def test_a_step_without_a_later_b0_is_put_down_to_the_few(dark, b0, in_doubt):
+def test_a_step_without_a_later_b0_is_put_down_to_the_few(dark, b0, is_ambiguous):
     directions = np.random.default_rng(0).standard_normal((24, 3))
     directions /= np.linalg.norm(directions, axis=1)[:, None]
     bvals, gains = np.full(24, 1000), np.ones(24)
     bvals[b0], gains[list(dark)] = 0, 0.8
-    found, doubt = gains_over_time(gains * np.exp(-1e-3 * bvals), bvals, directions, np.arange(24))
+    found, ambiguous = gains_over_time(
+        gains * np.exp(-1e-3 * bvals), bvals, directions, np.arange(24)
+    )
     np.testing.assert_allclose(found, gains, rtol=0.01)
-    assert bool(doubt) == in_doubt or len(dark) == 1
+    assert bool(ambiguous) == is_ambiguous or len(dark) == 1
 
 
 def test_slices_that_were_excited_together_are_lost_together():

@@ -70,7 +70,7 @@ def test_a_first_run_without_b0_is_matched_by_its_shell():
         np.testing.assert_allclose(estimate_alignment(runs).gains[12:], 1.5, rtol=0.02)
 
 
-def test_a_pair_of_field_images_is_laid_on_the_series():
+def test_a_pair_of_field_images_is_registered_to_the_series():
     field, away = make_field(HEAD, 40), np.tile(pose(HEAD, [3, 2, -2], [2, 0, 3]), (13, 1, 1))
     series = as_run(acquire(HEAD, shift=0.05 * field))
     pair = [

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from nccflow.core.shells import group_bvals
 
 _SIGNIFICANT = 4.5  # In standard errors. Many steps are tried, so 2 would find false ones.
-_LEAST_ERROR = 0.003  # Of a volume's mean: pulsation and spin history change it by as much.
+_LEAST_ERROR = 0.003  # Relative error of a volume's mean, from pulsation and spin history.
 _LEAST_STEP = 0.02
 _LEAST_SPIKE = 0.1  # One volume alone must be this far off.
-_USUAL_ANISOTROPY, _USUAL_DRIFT = 0.03, 0.03  # Of the mean, over the directions and over a run.
+_USUAL_ANISOTROPY, _USUAL_DRIFT = 0.03, 0.03  # Prior deviations of the log of the mean.
 _FEW = 0.25  # If so few weighted volumes come before a step, they are the ones that are off.
 _MOST_TERMS = 8
 _SHELL_VOLUMES = 3  # With fewer at each b-value, the decay is taken as one smooth curve.
@@ -23,7 +23,7 @@ _TENSOR_VOLUMES = 10
 def gains_over_time(
     levels: NDArray, bvals: NDArray, directions: NDArray, times: NDArray
 ) -> tuple[NDArray[np.float64], float]:
-    """Return each volume's gain over the first one's, and the largest step that is in doubt."""
+    """Return each volume's gain over the first one's, and the largest ambiguous step."""
     count = len(levels)
     if count < 4:
         return np.ones(count), 0.0
@@ -48,26 +48,26 @@ def gains_over_time(
             break
         both = np.column_stack([logs, rows])
         both -= rows[:, chosen] @ np.linalg.lstsq(rows[:, chosen], both)[0]
-        misfit, new = both[:, 0], both[:, 1:]
+        residual, new = both[:, 0], both[:, 1:]
         norms = np.sum(new**2, axis=0)
-        sizes = np.where(norms > 1e-6, misfit @ new / np.maximum(norms, 1e-6), 0)
+        sizes = np.where(norms > 1e-6, residual @ new / np.maximum(norms, 1e-6), 0)
         explained = sizes**2 * norms * (np.abs(sizes) >= least)
         best = int(np.argmax(explained >= (1 - 1e-6) * explained.max()))
-        left = (misfit - sizes[best] * new[:, best])[:count]
+        left = (residual - sizes[best] * new[:, best])[:count]
         variance = min(left @ left, count * (1.4826 * np.median(np.abs(left))) ** 2 * 2) / freedom
         if explained[best] <= _SIGNIFICANT**2 * (1 + 4 / freedom) * max(variance, _LEAST_ERROR**2):
             break
         chosen.append(best)
     sizes = np.linalg.lstsq(rows[:, chosen], logs)[0][first:]
-    found, doubt, is_b0 = terms[:, chosen[first:]] @ sizes, 0.0, bvals == 0
+    found, ambiguous, is_b0 = terms[:, chosen[first:]] @ sizes, 0.0, bvals == 0
     for column, size in zip(chosen[first:], sizes, strict=True):
         after = terms[:, column] > 0
         if first + 2 <= column < first + count and is_b0.any() and not is_b0[after].any():
             # No b=0 image tells which side of this step is off, and the wrong one would bias MD.
-            doubt = max(doubt, abs(float(np.expm1(size))))
+            ambiguous = max(ambiguous, abs(float(np.expm1(size))))
             if np.mean(~after[~is_b0]) <= _FEW:
                 found[is_b0] += size
-    return np.exp(found - found[0]), doubt
+    return np.exp(found - found[0]), ambiguous
 
 
 def _tissue_terms(bvals: NDArray, directions: NDArray) -> tuple[NDArray, NDArray]:

@@ -68,7 +68,7 @@ class Repaired:
 
         def sample(member: int) -> None:
             volume = members[member]
-            image = volumes.bridged(volume)
+            image = volumes.interpolated(volume)
             found = volumes.read(volume, partial(interpolate_quintic, image), points, offsets)
             values[member] = found.values / _F(volumes.alignment.levels[volume])
             known[member] = found.valid

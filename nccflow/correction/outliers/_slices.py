@@ -11,11 +11,11 @@ from nccflow.correction.registration import Comparison, Group
 from nccflow.kernels import map_items
 
 _LEAST_LOSS = 0.15  # Smaller losses do less harm than replacing a slice of measurements.
-_DEVIATIONS = 4.5  # Sound slices lie this far below their prediction once in 300,000.
-_OWN_SPREAD_VOLUMES = 10  # So many show how much each slice varies.
+_DEVIATIONS = 4.5  # Valid slices lie this far below their prediction once in 300,000.
+_OWN_SPREAD_VOLUMES = 10  # With so many volumes, each slice's own scatter is estimated.
 _MOST_OWN_SPREAD = 0.06  # However often a slice was lost, a loss of 30% still stands out.
-_LEAST_POINTS = 12  # Of brain in a slice that can be judged.
-_LEAST_SIGNAL = 0.06  # Of the sum in the largest slice.
+_LEAST_POINTS = 12  # A slice with fewer points in the brain is not judged.
+_LEAST_SIGNAL = 0.06  # Nor is one with less than this share of the largest slice's sum.
 _SLICE_POINTS = 2500  # A slice is read at about so many points, brain or not.
 _SAME_TIME = 1e-3  # In seconds.
 _F = np.float32
@@ -84,7 +84,7 @@ def judge(ratios: NDArray, counts: NDArray, times: NDArray | None) -> NDArray[np
         spread = np.maximum(spread, np.minimum(own, _MOST_OWN_SPREAD))
     lost = losses > np.maximum(_LEAST_LOSS, _DEVIATIONS * spread)
     for together in _excitations(times):
-        # An excitation is lost if most of its slices are. That settles its small slices too.
+        # An excitation is lost if most of its slices are. That decides its small slices too.
         for volume in range(len(ratios)):
             chosen = together[judged[volume, together]]
             limits = _DEVIATIONS * spread[volume, chosen] / np.sqrt(max(len(chosen), 1))

@@ -1,4 +1,4 @@
-"""Bring the volumes of one group together, each against its prediction from the others.
+"""Groupwise registration: each volume of a group against its prediction from the others.
 
 This is the idea of Andersson and Sotiropoulos (2016), with two changes. Gauss-Newton steps move
 all volumes at once, because a volume that moves also moves the predictions of the others. And
@@ -22,13 +22,13 @@ from nccflow.kernels import kernel, map_chunks, map_items
 _RIGID, _GAIN, _EDDY = slice(0, 6), 6, slice(7, 7 + N_EDDY)
 _ORDERS = (slice(0, 3), slice(3, N_EDDY))  # The linear and the quadratic terms.
 _CURVATURE_POINTS = 3000  # The Hessian only sets the length of the steps, so a sample serves.
-_SHARED_ERROR = 12.0  # About so many points share one error, through blur and anatomy.
-_LEAST_SPREAD = 2e-4  # Of an eddy term about its law, over the brain's radius.
-_SETTLED = 0.01  # A step below this share of the lattice's spacing ends a level.
+_POINTS_PER_SAMPLE = 12.0  # Errors are correlated: so many points make one independent sample.
+_LEAST_DEVIATION = 2e-4  # Least prior deviation of an eddy term, as a share of the brain's radius.
+_TOLERANCE = 0.01  # A step below this share of the lattice's spacing ends a level.
 _LEVEL_POINTS = 5000  # Enough to find a volume's mean.
 _SMOOTH = 0.35  # A pattern over the directions with less precision than this is anisotropy.
-_CALM = 0.02  # Of the typical misfit: no point has less anisotropy than this.
-_UNSEEN = 0.15  # Of the curvature of the misfit under the move that shows best.
+_LEAST_ANISOTROPY = 0.02  # Floor of a point's anisotropic variance, over the typical residual's.
+_LEAST_CURVATURE = 0.15  # A move with less of the largest curvature is not determined.
 _CHUNK = 16_384
 _F = np.float32
 
@@ -67,29 +67,29 @@ class Group:
         self.bvals = volumes.bvals[members]
         self.scales: NDArray = np.ones(len(members))
         """What each volume is divided by, to bring it to the level of the others."""
-        self.held = np.zeros((6, 6))
+        self.frozen = np.zeros((6, 6))
         """Projects a rigid step on the moves that are not allowed."""
-        self._spreads = np.full((2, N_EDDY), 0.02 * volumes.alignment.radius)
+        self._deviations = np.full((2, N_EDDY), 0.02 * volumes.alignment.radius)
         self.precisions = dict.fromkeys((False, True), mean_precision(len(members)))
         """The predictors of the volumes and of their detail."""
 
     def enter(self, level: Level, spacing: float) -> None:
         """Prepare the volumes for a level."""
 
-        def reduce(volume: int) -> Downsampled:
+        def downsampled(volume: int) -> Downsampled:
             return Downsampled(self.volumes.values(volume), self.run.voxel_size, spacing)
 
         self._spacing = spacing
-        self.level, self._images = level, map_items(reduce, self.members, self.threads)
+        self.level, self._images = level, map_items(downsampled, self.members, self.threads)
         alignment = self.volumes.alignment
         world = transform(self.volumes.alignment.affine, level.points)
         self._offsets = ((world - alignment.centre[:, None]) / alignment.radius).astype(_F)
 
-    def bridge_lost(self) -> None:
+    def interpolate_lost(self) -> None:
         """Keep the lost slices from darkening their neighbours through the blur."""
         for member, volume in enumerate(self.members):
             if self.lost(member).any():
-                image = self.volumes.bridged(volume)
+                image = self.volumes.interpolated(volume)
                 self._images[member] = Downsampled(image, self.run.voxel_size, self._spacing)
 
     def compare(self, *, refit: bool, detail: bool = False) -> Comparison:
@@ -113,7 +113,7 @@ class Group:
                 known[member] &= ~near_slices(at[self.run.slice_axis], lost)
 
         map_items(sample, range(len(values)), self.threads)
-        self._level_out(values, known)
+        self._normalise(values, known)
         fill_missing(values, known, self.precisions[False])
         if detail:
             map_items(lambda row: np.copyto(row, level.detail(row)), values, self.threads)
@@ -130,7 +130,7 @@ class Group:
         )
         return Comparison(values, known, precision, scores)
 
-    def _level_out(self, values: NDArray, known: NDArray) -> None:
+    def _normalise(self, values: NDArray, known: NDArray) -> None:
         """Scale each volume to the same mean, where it is known, as the mean volume has there."""
         part = np.flatnonzero(self.level.in_brain)
         part = part[:: len(part) // _LEVEL_POINTS + 1]
@@ -147,15 +147,15 @@ class Group:
         """Take up to `steps` steps. Unless `directional`, the prediction is the mean."""
         for step in range(steps):
             comparison = self.compare(refit=directional and step < 2, detail=detail)
-            if self._step(comparison, eddy) < _SETTLED * self.level.spacing.min():
+            if self._step(comparison, eddy) < _TOLERANCE * self.level.spacing.min():
                 break
 
-    def hold_unseen_moves(self) -> None:
+    def freeze_undetermined(self) -> None:
         """Forbid the moves that hardly change the image, such as a bottle's along its axis."""
         hessian = self._normal_equations(self.compare(refit=False), _GAIN)[1]
         sizes, moves = np.linalg.eigh(np.einsum("vavb->ab", hessian))
-        unseen = moves[:, sizes < _UNSEEN * sizes[-1]]
-        self.held = unseen @ unseen.T
+        weak = moves[:, sizes < _LEAST_CURVATURE * sizes[-1]]
+        self.frozen = weak @ weak.T
 
     def correlation(self, deep: NDArray[np.bool_]) -> NDArray[np.float64]:
         """Return the correlation of each volume's detail with that of the others' mean.
@@ -174,7 +174,7 @@ class Group:
         alignment, count = self.volumes.alignment, len(self.members)
         size = _EDDY.stop if eddy else _EDDY.start
         gradient, hessian = self._normal_equations(comparison, size)
-        # A change that all volumes share cannot be seen here, so the data is given no say in it.
+        # A change that all volumes share cannot be seen here, so it is projected out.
         gradient -= gradient.mean(axis=0)
         hessian -= hessian.mean(axis=0, keepdims=True)
         hessian -= hessian.mean(axis=2, keepdims=True)
@@ -184,7 +184,7 @@ class Group:
         matrix = hessian.reshape(count * size, -1)
         matrix[np.diag_indices_from(matrix)] += np.tile(damping, count)
         each = np.arange(count)
-        hessian[each, _RIGID, each, _RIGID] += 1e3 * matrix.diagonal().max() * self.held
+        hessian[each, _RIGID, each, _RIGID] += 1e3 * matrix.diagonal().max() * self.frozen
         if eddy:
             priors = self._eddy_priors()
             for term, prior in enumerate(priors):
@@ -197,7 +197,7 @@ class Group:
             alignment.poses[volume] = alignment.poses[volume] @ rigid(step, alignment.centre)
         if eddy:
             alignment.eddy[self.members] += change[:, _EDDY]
-            self._learn_spreads(hessian, priors)
+            self._update_priors(hessian, priors)
         return float(np.sqrt(np.mean(np.sum(np.delete(change, _GAIN, 1) ** 2, axis=1))))
 
     def _normal_equations(self, comparison: Comparison, size: int) -> tuple[NDArray, NDArray]:
@@ -262,47 +262,57 @@ class Group:
         parts = roots.T @ comparison.values
         energy = np.einsum("kn,kn->n", parts, parts)
         total = np.einsum("vn,vn->n", comparison.values, scores)
-        misfit = level.local_mean(np.maximum(total, 0) / (len(scores) - 1))
-        typical = max(float(np.median(misfit[level.in_brain])), 1e-8)
+        variance = level.local_mean(np.maximum(total, 0) / (len(scores) - 1))
+        typical = max(float(np.median(variance[level.in_brain])), 1e-8)
         compared = comparison.known.sum(axis=0) > 1
-        weights = _F(2 / _SHARED_ERROR) * compared / (misfit + _F(typical))
+        weights = _F(2 / _POINTS_PER_SAMPLE) * compared / (variance + _F(typical))
         energy = level.local_mean(energy / max(len(chosen), 1))
-        smooth_weights = _F(1 / _SHARED_ERROR) * compared / (energy + _F(_CALM * typical))
+        smooth_weights = (
+            _F(1 / _POINTS_PER_SAMPLE) * compared / (energy + _F(_LEAST_ANISOTROPY * typical))
+        )
         parts *= smooth_weights / np.maximum(weights, _F(1e-30)) - 1
         return _Weights(weights, smooth_weights, roots, parts)
 
-    def _law(self) -> NDArray:
+    def _eddy_design(self) -> NDArray:
         """Return the (volumes, 3) gradients, in which eddy currents are nearly linear."""
         strength = np.sqrt(self.bvals / self.bvals.max())
         return self.volumes.gradients[self.members] * strength[:, None]
 
     def _eddy_priors(self) -> list[NDArray]:
         """Return the inverse covariance of each eddy term across the volumes."""
-        law = self._law()
+        design = self._eddy_design()
         return [
-            np.linalg.inv(size**2 * law @ law.T + spread**2 * np.eye(len(law)))
-            for size, spread in self._spreads.T
+            np.linalg.inv(size**2 * design @ design.T + spread**2 * np.eye(len(design)))
+            for size, spread in self._deviations.T
         ]
 
-    def _learn_spreads(self, hessian: NDArray, priors: list[NDArray]) -> None:
-        """Estimate how large the terms are, and how far they stray from their law (MacKay 1992)."""
+    def _update_priors(self, hessian: NDArray, priors: list[NDArray]) -> None:
+        """Estimate the terms' size, and their scatter about the linear model (MacKay 1992)."""
         count, size = hessian.shape[:2]
-        law, alignment = self._law(), self.volumes.alignment
-        parts = (law @ law.T, np.eye(count))
-        claimed, expected = np.zeros((2, 2, N_EDDY))
+        design, alignment = self._eddy_design(), self.volumes.alignment
+        parts = (design @ design.T, np.eye(count))
+        observed, expected = np.zeros((2, 2, N_EDDY))
         # The uncertainty of each term alone, given the others, is cheap and near enough.
         for term, prior in enumerate(priors):
             posterior = np.linalg.inv(hessian[:, size - N_EDDY + term, :, size - N_EDDY + term])
-            pull = prior @ alignment.eddy[self.members, term]
-            seen = prior - prior @ posterior @ prior
+            weighted = prior @ alignment.eddy[self.members, term]
+            reduction = prior - prior @ posterior @ prior
             for k, part in enumerate(parts):
-                claimed[k, term], expected[k, term] = pull @ part @ pull, np.sum(seen * part)
+                observed[k, term], expected[k, term] = (
+                    weighted @ part @ weighted,
+                    np.sum(reduction * part),
+                )
         for order in _ORDERS:
-            ratio = claimed[:, order].sum(axis=1) / np.maximum(
+            ratio = observed[:, order].sum(axis=1) / np.maximum(
                 expected[:, order].sum(axis=1), 1e-30
             )
-            self._spreads[:, order] *= np.sqrt(np.clip(ratio, 1e-2, 1e2))[:, None]
-        np.clip(self._spreads, _LEAST_SPREAD * alignment.radius, alignment.radius, self._spreads)
+            self._deviations[:, order] *= np.sqrt(np.clip(ratio, 1e-2, 1e2))[:, None]
+        np.clip(
+            self._deviations,
+            _LEAST_DEVIATION * alignment.radius,
+            alignment.radius,
+            self._deviations,
+        )
 
 
 @kernel
@@ -342,9 +352,9 @@ def _accumulate(
             )
             for k in range(N_EDDY):
                 d[7 + k] = along * terms[k]
-            pull = weights[n] * scores[n]
+            weighted = weights[n] * scores[n]
             for k in range(7 + N_EDDY):
-                partial[k] += pull * d[k]
+                partial[k] += weighted * d[k]
         for k in range(len(total)):
             total[k] += partial[k]
         for k in range(len(rows)):

@@ -1,4 +1,4 @@
-"""Lay one image on another of a different contrast, rigidly.
+"""Rigid registration of two images of different contrast.
 
 Mutual information brings them close. It is biased by the rim of fluid, which makes the brain
 larger at b=0 than in weighted images: on real scans it pulls them up by 1 to 2 mm. So the last
@@ -20,18 +20,19 @@ from nccflow.kernels import kernel
 _BINS = 32
 _LEAST_POINTS = 50
 _SMALL_BRAIN = 700  # With fewer deep voxels than this, all but the outermost are used.
-_DEPTH = 0.18  # Below the mask's surface, over its radius: 10 to 18 mm in an adult's brain.
+_DEPTH = 0.18  # Erosion of the mask, as a share of its radius: 10 to 18 mm in an adult's brain.
 _LEAST_DEPTH = 2  # In voxels, since blur and detail each reach one voxel.
-_SHADING = 0.06  # The width over which an image's level is local, over the brain's radius.
+_BIAS_WIDTH = 0.06  # Width of the Gaussian that gives the bias field, as a share of the radius.
 MIN_CORRELATION = 0.2  # The correlation of detail is 0.4 to 0.7 in brains, and 0 in water.
 _DETAIL_STEPS = 10
-_SETTLED, _UNSETTLED = 0.005, 0.1  # In steps of the lattice.
-_SULCUS = 0.025  # A width of blur, over the brain's radius: 1.5 mm in an adult.
-_LEAST_DETAIL = 0.009  # A tenth of a brain has 0.02 or more of that structure, and of water 0.003.
-_SHARED_ERROR = 12.0  # About so many points share one error, through blur and anatomy.
-_SURE = 0.3  # No wrong pose gives details this alike.
-_WIDE_TURN = 0.4  # In radians. Mutual information finds its way over about this much.
-_HOLD = 1e-3  # Keeps an object that is round, such as a phantom, from turning at random.
+_TOLERANCE = 0.005  # A step this short, in grid spacings, ends the iteration.
+_NOT_CONVERGED = 0.1  # A last step this long, in grid spacings, marks a failure.
+_BAND_WIDTH = 0.025  # Of the band-pass filter, as a share of the radius: 1.5 mm in an adult.
+_LEAST_DETAIL = 0.009  # The band's 90th percentile is 0.02 or more in brains, and 0.003 in water.
+_POINTS_PER_SAMPLE = 12.0  # Errors are correlated: so many points make one independent sample.
+_GOOD_CORRELATION = 0.3  # Above this correlation of detail, no further start is tried.
+_START_ANGLE = 0.4  # In radians: about the capture range of mutual information.
+_RIDGE = 1e-3  # Penalty on the pose, which keeps a round phantom from rotating at random.
 _F = np.float32
 
 
@@ -55,7 +56,7 @@ class Shear(NamedTuple):
 
 
 class RigidRegistration:
-    """Images on the reference grid are compared in and around `brain`. NaN is not covered."""
+    """Images on the reference grid are compared in and around `brain`. NaN marks no data."""
 
     def __init__(self, brain: NDArray[np.bool_], affine: NDArray, spacings: list[float]) -> None:
         self.affine, self.spacings = affine, spacings
@@ -81,13 +82,13 @@ class RigidRegistration:
         """Return where in `moving` the tissue of `fixed` lies, from one start after another."""
         pair = _Image(moving), _Image(fixed)
         best = self._match_detail(np.eye(4), *pair)
-        if best.correlation > _SURE:
+        if best.correlation > _GOOD_CORRELATION:
             return best
         rough, is_brain = [], self.has_detail(fixed)
         for start in self._starts(*pair):
             rough.append(self._match_information(start, *pair))
             best = max(best, self._match_detail(rough[-1], *pair), key=lambda x: x.correlation)
-            if best.correlation > _SURE or not is_brain:
+            if best.correlation > _GOOD_CORRELATION or not is_brain:
                 break
         if best.correlation > MIN_CORRELATION:
             return best
@@ -120,10 +121,10 @@ class RigidRegistration:
         return bool(np.percentile(np.abs(self._band(image, where)), 90) > _LEAST_DETAIL)
 
     def _band(self, image: NDArray, where: NDArray[np.bool_]) -> NDArray:
-        """Return the structure of the size of sulci, with bright fluid held down."""
+        """Return the structure of the size of sulci, with the range of bright fluid compressed."""
         values = np.maximum(_Image(image).values, 0)
         values /= values + max(np.median(values[where]), _F(1e-30))
-        width = np.maximum(_SULCUS * self.radius / self.voxel_size, 0.5)
+        width = np.maximum(_BAND_WIDTH * self.radius / self.voxel_size, 0.5)
         fine, coarse = (ndimage.gaussian_filter(values, x)[where] for x in (width, 2 * width))
         return fine - coarse - np.mean(fine - coarse)
 
@@ -134,7 +135,7 @@ class RigidRegistration:
         ]
         shift = self.affine[:3, :3] @ (masses[0] - masses[1])
         for turn in (np.zeros(3), *np.eye(3), *-np.eye(3)):
-            yield rigid(np.r_[shift, _WIDE_TURN * turn], self._centre)
+            yield rigid(np.r_[shift, _START_ANGLE * turn], self._centre)
 
     def _match_information(self, pose: NDArray, moving: "_Image", fixed: "_Image") -> NDArray:
         for spacing, points in zip(self.spacings, self._points, strict=False):
@@ -156,7 +157,7 @@ class RigidRegistration:
         used &= used[level.neighbours].all(axis=1)
         if used.sum() < 10 * _LEAST_POINTS:
             return Match(start, 0.0)
-        source, target = (self._flattened(x.values) for x in (moving, fixed))
+        source, target = (self._without_bias(x.values) for x in (moving, fixed))
         offsets = (world[:, used].T - self._centre).astype(_F)
         to_world = np.linalg.inv(self.affine[:3, :3] * level.strides).astype(_F) / 2
         before, after = level.neighbours[used, ::2], level.neighbours[used, 1::2]
@@ -165,7 +166,7 @@ class RigidRegistration:
         terms, along = transform(shear.frame, world), shear.along[:, None].astype(_F)
         eddy = np.zeros(3)
 
-        def squash(values: NDArray) -> NDArray:
+        def compress(values: NDArray) -> NDArray:
             values = np.maximum(values, 0)
             return values / (values + max(np.median(values[used]), _F(1e-30)))
 
@@ -175,33 +176,33 @@ class RigidRegistration:
                 [slopes, np.cross(offsets, slopes), (slopes @ along) * terms[:, used].T]
             )
 
-        shades = squash(target(level.points))
-        basis = np.stack([level.detail(shades**power) for power in (1, 2, 3)], axis=1)
+        intensities = compress(target(level.points))
+        basis = np.stack([level.detail(intensities**power) for power in (1, 2, 3)], axis=1)
         solver = np.linalg.pinv(basis[used].astype(float))
         for _ in range(_DETAIL_STEPS):
             at = transform(inverse @ pose, world + along * (eddy.astype(_F) @ terms))
-            seen = level.detail(squash(source(at)))
+            seen = level.detail(compress(source(at)))
             expected = basis @ (solver @ seen[used]).astype(_F)
-            misfit = (seen - expected)[used]
+            residual = (seen - expected)[used]
             correlation = float(expected[used].std() / (seen[used].std() + 1e-12))
             # The two images have independent noise, so a product of both has no bias from it.
-            weights = 1 / (1 + (misfit / (2 * misfit.std() + 1e-12)) ** 2)
+            weights = 1 / (1 + (residual / (2 * residual.std() + 1e-12)) ** 2)
             rows = derivatives(expected).T * weights
-            prior = np.repeat([0, 0, _SHARED_ERROR * misfit.var() / shear.size**2], 3)
-            pull = rows @ misfit + prior * np.r_[np.zeros(6), eddy]
-            step = -np.linalg.lstsq(rows @ derivatives(seen) + np.diag(prior), pull)[0]
+            prior = np.repeat([0, 0, _POINTS_PER_SAMPLE * residual.var() / shear.size**2], 3)
+            gradient = rows @ residual + prior * np.r_[np.zeros(6), eddy]
+            step = -np.linalg.lstsq(rows @ derivatives(seen) + np.diag(prior), gradient)[0]
             length = np.linalg.norm(step * np.repeat([1, self.radius, 1], 3)) / level.spacing.mean()
             step *= min(1, 0.5 / max(length, 1e-9))
             pose, eddy = pose @ rigid(step, self._centre), eddy + step[6:]
-            if length < _SETTLED:
+            if length < _TOLERANCE:
                 break
-        # A match that is still on its way is no match.
-        return Match(pose, correlation if length < _UNSETTLED else 0.0, eddy)
+        # An iteration that has not converged counts as a failure.
+        return Match(pose, correlation if length < _NOT_CONVERGED else 0.0, eddy)
 
-    def _flattened(self, values: NDArray) -> Downsampled:
-        """Divide by the local level. Its slope differs between contrasts, and shifts edges."""
+    def _without_bias(self, values: NDArray) -> Downsampled:
+        """Divide by the bias field. Its slope differs between contrasts, and shifts edges."""
         local = ndimage.gaussian_filter(
-            values, _SHADING * self.radius / self.voxel_size, truncate=3
+            values, _BIAS_WIDTH * self.radius / self.voxel_size, truncate=3
         )
         floor = _F(1e-3 * np.abs(local).mean() + 1e-30)
         return Downsampled(values / np.maximum(local, floor), self.voxel_size, self.spacings[2])
@@ -229,10 +230,10 @@ class RigidRegistration:
             information = _information(rows, columns, slope)
             image_gradient = found[1:] * slope
             moments = (inverse @ pose)[:3, :3].T @ (image_gradient @ offsets.T) @ change[:3, :3].T
-            torque = (moments.T - moments)[[1, 2, 0], [2, 0, 1]]
-            push = (inverse @ pose)[:3, :3].T @ image_gradient.sum(axis=1, dtype=float)
-            return _HOLD * step @ step - information, 2 * _HOLD * step - spacing * np.r_[
-                push, torque
+            by_rotation = (moments.T - moments)[[1, 2, 0], [2, 0, 1]]
+            by_shift = (inverse @ pose)[:3, :3].T @ image_gradient.sum(axis=1, dtype=float)
+            return _RIDGE * step @ step - information, 2 * _RIDGE * step - spacing * np.r_[
+                by_shift, by_rotation
             ]
 
         options = {"gtol": 1e-3, "xrtol": 0, "maxiter": 30}
@@ -277,13 +278,13 @@ def _information(rows: NDArray, columns: NDArray, slopes: NDArray) -> Any:
             for b in range(3):
                 joint[i + a, j + b] += u[a] * v[b]
     joint /= joint.sum()
-    surprise = np.log(joint / np.outer(joint.sum(axis=1), joint.sum(axis=0)))
+    log_ratio = np.log(joint / np.outer(joint.sum(axis=1), joint.sum(axis=0)))
     for n in range(len(rows)):
         i, j = int(rows[n]), int(columns[n])
         u, v = quadratic_weights(rows[n] - _F(i)), quadratic_slopes(columns[n] - _F(j))
         total = 0.0
         for a in range(3):
             for b in range(3):
-                total += u[a] * v[b] * surprise[i + a, j + b]
+                total += u[a] * v[b] * log_ratio[i + a, j + b]
         slopes[n] *= total / len(rows)
-    return np.sum(joint * surprise)
+    return np.sum(joint * log_ratio)

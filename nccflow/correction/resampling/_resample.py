@@ -16,9 +16,9 @@ from nccflow.kernels import map_chunks, map_items
 from nccflow.ncc import fill_nearest
 
 _SAMPLE = 3000  # Points of the brain, from which the predictor is learnt.
-_LEAST_SHARE = 1 / 3  # Of a shell's volumes must have covered a voxel, for it to be in the mask.
-_FULL_TRUST = 0.9  # A value with this much of the best weight is left as it is.
-_UNDERSHOOT = 0.5  # Of the linear value. A spline rings to zero beside fluid, and FA would be 1.
+_LEAST_SHARE = 1 / 3  # A voxel that fewer of a shell's volumes covered is left out of the mask.
+_FULL_WEIGHT = 0.9  # A value with this much of the best weight is left as it is.
+_UNDERSHOOT = 0.5  # Floor, over the linear value: a spline rings to zero beside fluid.
 _MISSING = 0.25  # A value that draws this much on one that is not a number is missing too.
 _CHUNK = 4096
 _F = np.float32
@@ -40,7 +40,7 @@ def resample(
     # Each volume's values are packed at the start of its row until the last step.
     series, enough = np.zeros((len(volumes), wanted.size), _F), np.ones(len(brain), bool)
     out = series[:, : len(brain)]
-    trust, directions = _trust(volumes, points, offsets), volumes.directions()
+    weights, directions = _run_weights(volumes, points, offsets), volumes.directions()
 
     def place(volume: int) -> NDArray[np.bool_]:
         values, missing = repaired(volume), volumes.missing(volume)
@@ -63,7 +63,7 @@ def resample(
         enough &= covered.sum(axis=0, dtype=np.int16) >= least
         if len(members) > 1:
             table = volumes.bvals[members], directions[members]
-            shares = None if trust is None else trust[np.unique(volumes.owner[members])]
+            shares = None if weights is None else weights[np.unique(volumes.owner[members])]
             rows = np.unique(volumes.owner[members], return_inverse=True)[1]
             _fill(out, members, covered, shares, rows, brain, table, threads)
 
@@ -80,8 +80,8 @@ def resample(
     return series.T.reshape((*shape, -1), order="F"), mask
 
 
-def _trust(volumes: Volumes, points: NDArray, offsets: NDArray | None) -> NDArray | None:
-    """Return (runs, voxels): the squared jacobian by the field, which is the inverse variance."""
+def _run_weights(volumes: Volumes, points: NDArray, offsets: NDArray | None) -> NDArray | None:
+    """Return (runs, voxels): the squared Jacobian by the field, which is the inverse variance."""
     if offsets is None or len(volumes.runs) == 1:
         return None
     found = []
@@ -95,20 +95,20 @@ def _fill(
     out: NDArray,
     members: NDArray[np.intp],
     covered: NDArray[np.bool_],
-    trust: NDArray | None,
+    weights: NDArray | None,
     rows: NDArray[np.intp],
     brain: NDArray[np.bool_],
     table: tuple[NDArray, NDArray],
     threads: int,
 ) -> None:
-    """Blend the values of a group with their prediction. `rows` picks each volume's `trust`.
+    """Blend the values of a group with their prediction. `rows` picks each volume's `weights`.
 
-    Of two runs with the same table, the mean then weighs each by its trust.
+    Of two runs with the same table, the mean then weighs each by its inverse variance.
     """
-    doubtful = ~covered.all(axis=0)
-    if trust is not None:
-        doubtful |= trust.min(axis=0) < _FULL_TRUST**2 * trust.max(axis=0)
-    chosen, sample = np.flatnonzero(doubtful), np.flatnonzero(brain)
+    incomplete = ~covered.all(axis=0)
+    if weights is not None:
+        incomplete |= weights.min(axis=0) < _FULL_WEIGHT**2 * weights.max(axis=0)
+    chosen, sample = np.flatnonzero(incomplete), np.flatnonzero(brain)
     if not chosen.size:
         return
     sample = sample[:: len(sample) // _SAMPLE + 1]
@@ -119,10 +119,10 @@ def _fill(
     def blend(part: slice) -> None:
         where = chosen[part]
         values, shares = out[np.ix_(members, where)], covered[:, where].astype(_F)
-        if trust is not None:
-            shares *= trust[:, where][rows]
+        if weights is not None:
+            shares *= weights[:, where][rows]
             shares *= 2 / np.maximum(shares + shares.max(axis=0), _F(1e-6))
-        known = np.ascontiguousarray(shares >= _FULL_TRUST)
+        known = np.ascontiguousarray(shares >= _FULL_WEIGHT)
         predicted = np.ascontiguousarray(values / levels)
         fill_missing(predicted, known, precision)
         np.maximum(predicted, _F(_UNDERSHOOT) * values.min(axis=0) / levels.max(), out=predicted)
