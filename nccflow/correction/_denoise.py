@@ -26,8 +26,8 @@ from nccflow.noise import as_series, equalised, rounding_step
 
 _RIM = 1  # Voxels around the mask that are denoised too, since the resampling draws on them.
 _MARGIN = 2  # Voxels around those, which the denoiser reads as their neighbours.
-_MEAN_VOLUMES = 16  # More would hardly lower the noise that the mean brings.
-_MOST_CHANGE = 2.0  # As a factor. A spline rings beside fluid, and must not take a value to zero.
+_MEAN_VOLUMES = 16  # Volumes in a shell's mean image. More would hardly lower its noise.
+_MOST_CHANGE = 2.0  # The largest factor by which a value is adjusted: splines ring beside CSF.
 _F = np.float32
 
 
@@ -51,14 +51,14 @@ def denoise_aligned(
     volumes = Volumes([run], alignment.within(number, run, brain))
     inside = ndimage.binary_dilation(brain, iterations=_RIM)
     with serial_blas():
-        gathering = _Gathering(volumes, inside, threads)
+        samples = _NearestSamples(volumes, inside, threads)
         phase = options.get("phase")
         if phase is not None:
-            options["phase"] = gathering.take(np.asarray(phase))
+            options["phase"] = samples.take(np.asarray(phase))
         found = denoise_with_diagnostics(
-            gathering.data, noise, mask=inside, num_threads=threads, **options
+            samples.data, noise, mask=inside, num_threads=threads, **options
         )
-        image = gathering.scatter(found.image)
+        image = samples.scatter(found.image)
     problem = found._problem
     if phase is None:  # The residual is that of the measurements as they were acquired.
         series = replace(problem.series, data=run.data)
@@ -84,12 +84,12 @@ def gather_aligned(
     brain = run.brain(mask)
     volumes = Volumes([run], alignment.within(number, run, brain))
     with serial_blas():
-        data = _Gathering(volumes, brain, resolve_threads(num_threads)).data
+        data = _NearestSamples(volumes, brain, resolve_threads(num_threads)).data
     np.copyto(data, run.data, where=~brain[..., None])
     return data
 
 
-class _Gathering:
+class _NearestSamples:
     """The values of a run that lie nearest to the voxels in and around `inside`.
 
     Volumes are flattened in the order of NIfTI, in which `data` is stored.
@@ -195,7 +195,7 @@ class _Gathering:
         def put(volume: int, found: NDArray) -> None:
             sources, seen = (x[wanted] for x in self._sources(volume))
             flat, added = out[..., volume].ravel("F"), self.added[volume][wanted].astype(_F)
-            flat[sources[seen]] = _less(found, added * self.levels[volume])[seen]
+            flat[sources[seen]] = _without_offset(found, added * self.levels[volume])[seen]
             # Under a rotation a few measurements are nearest to no voxel, and borrow from one.
             gaps = _gaps(sources[seen], *self.run.shape)
             at = np.array(np.unravel_index(gaps, self.run.shape, order="F"), _F)
@@ -203,7 +203,10 @@ class _Gathering:
             voxels = self._nearest(there)
             added = self._change(volume, voxels, there) / jacobian
             index = tuple(voxels.astype(int))
-            values, has_estimate = _less(estimate[..., volume][index], added), self.inside[index]
+            values, has_estimate = (
+                _without_offset(estimate[..., volume][index], added),
+                self.inside[index],
+            )
             flat[gaps[has_estimate]] = values[has_estimate]
 
         def put_several(part: slice) -> None:
@@ -215,7 +218,7 @@ class _Gathering:
         return out
 
 
-def _less(estimates: NDArray, added: NDArray) -> NDArray:
+def _without_offset(estimates: NDArray, added: NDArray) -> NDArray:
     return np.maximum(estimates - added, estimates / _MOST_CHANGE)
 
 

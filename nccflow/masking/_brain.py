@@ -15,9 +15,9 @@ from nccflow.ncc import fill_nearest
 if TYPE_CHECKING:
     from dipy.core.gradients import GradientTable
 
-_SURFACE, _CORE = 0.3, 0.48  # On a scale where the background is 0 and typical tissue is 1.
-_BRIDGE = 0.045  # The radius of the bridges that are cut, over the object's width: 6 mm in a brain.
-_SHADING = 0.25  # The scale on which the coils' sensitivity varies, over the object's width.
+_OUTER_THRESHOLD, _INNER_THRESHOLD = 0.3, 0.48  # The background is 0, and typical tissue is 1.
+_OPENING = 0.045  # The radius of the opening, over the object's width: 6 mm in a brain.
+_BIAS_SCALE = 0.25  # The scale on which the coils' sensitivity varies, over the object's width.
 
 
 def brain_mask(
@@ -43,10 +43,10 @@ def brain_mask(
     images = [image for image in map(_normalise, means) if image is not None]
     if not images or (len(means) == 2 and _lacks_air(*means)):
         return _fill_holes(measured)
-    rough = _score(images) > _SURFACE
+    rough = _score(images) > _OUTER_THRESHOLD
     width = _width(rough, voxel_size)
-    score = _score(_flatten(images, rough, _SHADING * width / spacing))
-    return _fill_holes(_main_parts(score * measured, _BRIDGE * width, spacing))
+    score = _score(_bias_corrected(images, rough, _BIAS_SCALE * width / spacing))
+    return _fill_holes(_opened(score * measured, _OPENING * width, spacing))
 
 
 def _mean(data: NDArray, volumes: NDArray) -> NDArray[np.float64]:
@@ -65,7 +65,7 @@ def _normalise(image: NDArray) -> NDArray | None:
         return None
     background, tissue = np.median(values[:split]), np.median(values[split:])
     spread = 1.4826 * np.median(np.abs(values[:split] - background))
-    if tissue - background <= 3.5 * spread:  # The halves of one bell are 2.3 spreads apart.
+    if tissue - background <= 3.5 * spread:  # The halves of one Gaussian are 2.3 spreads apart.
         return None
     return (image - background) / (tissue - background)
 
@@ -96,7 +96,9 @@ def _width(found: NDArray[np.bool_], size: Sequence[float]) -> float:
     return max(found.sum(axis=(a, b)).max() * size[a] * size[b] for a, b in planes) ** 0.5
 
 
-def _flatten(images: list[NDArray], tissue: NDArray[np.bool_], window: NDArray) -> list[NDArray]:
+def _bias_corrected(
+    images: list[NDArray], tissue: NDArray[np.bool_], window: NDArray
+) -> list[NDArray]:
     """Divide by the local level of tissue, which the coils raise at the scalp and lower within."""
     size = 2 * (window // 2).astype(int) + 1
 
@@ -108,26 +110,26 @@ def _flatten(images: list[NDArray], tissue: NDArray[np.bool_], window: NDArray) 
     return [image / np.maximum(level, 0.5) for image, level in zip(images, levels, strict=True)]
 
 
-def _main_parts(score: NDArray, radius: float, spacing: NDArray) -> NDArray[np.bool_]:
-    """Keep the large parts that remain once thin bridges are cut, with their own surface."""
-    found = score > _SURFACE
-    solid = _fill_holes(score > _CORE)
-    box = _around(found | solid)  # Distances take long, and nothing else can be near.
+def _opened(score: NDArray, radius: float, spacing: NDArray) -> NDArray[np.bool_]:
+    """Keep the large components that survive an opening, with their original surface."""
+    found = score > _OUTER_THRESHOLD
+    solid = _fill_holes(score > _INNER_THRESHOLD)
+    box = _bounding_box(found | solid)  # Distances take long, and nothing else can be near.
     core = ndimage.distance_transform_edt(solid[box], spacing) > radius
     if core.sum() <= 0.25 * found.sum():  # The object itself is thin.
-        return _large_parts(found)
-    distance = ndimage.distance_transform_edt(~_large_parts(core), spacing)
+        return _large_components(found)
+    distance = ndimage.distance_transform_edt(~_large_components(core), spacing)
     found[box] &= distance <= radius + 1.5 * spacing.min()
-    return _large_parts(found)
+    return _large_components(found)
 
 
-def _around(mask: NDArray[np.bool_]) -> tuple[slice, ...]:
+def _bounding_box(mask: NDArray[np.bool_]) -> tuple[slice, ...]:
     """Return the box that holds a mask and one more voxel on each side."""
     boxes = ndimage.find_objects(mask.view(np.uint8))
     return tuple(slice(max(x.start - 1, 0), x.stop + 1) for x in boxes[0]) if boxes else ()
 
 
-def _large_parts(mask: NDArray[np.bool_]) -> NDArray[np.bool_]:
+def _large_components(mask: NDArray[np.bool_]) -> NDArray[np.bool_]:
     labels, _ = ndimage.label(mask)
     sizes = np.bincount(labels.ravel("K"))
     sizes[0] = 0

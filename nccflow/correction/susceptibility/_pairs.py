@@ -18,20 +18,20 @@ from nccflow.correction._runs import PARALLEL, USUAL_READOUT, Run, with_readout_
 from nccflow.correction._splines import QuinticSpline
 from nccflow.correction._warps import grid_points, transform
 from nccflow.correction.registration import Group, RigidRegistration, make_level, spacings
-from nccflow.correction.susceptibility._solver import View, solve_field
+from nccflow.correction.susceptibility._solver import EncodedImages, solve_field
 from nccflow.kernels import resolve_threads, serial_blas
 
 _MOST_IMAGES = 4  # More b=0 images add little to a field that is this smooth.
-_LARGEST_OFFSET = 30.0  # In Hz. The scanner tunes itself to the head more closely than this.
-_SMOOTH = 0.1  # A width of blur, over the brain's radius.
+_LARGEST_OFFSET = 30.0  # In Hz. The scanner sets its centre frequency more closely than this.
+_FIELD_SMOOTHING = 0.1  # The Gaussian's width for the final check, over the brain's radius.
 # Under a smooth field, the details of one head correlate by 0.75 or more, and of two by under 0.2.
-_ONE_HEAD, _TWO_HEADS = 0.45, 0.28
-_CLEARLY = 0.05  # A difference between two correlations of detail.
-_FLAT = 4.0  # In Hz. The field's deviation in a brain is about 20 at 3 T, and half that at 1.5 T.
+_POOR_MATCH, _NO_MATCH = 0.45, 0.28
+_CORRELATION_MARGIN = 0.05  # Smaller differences between two correlations may be chance.
+_FLAT_FIELD = 4.0  # In Hz. The field's SD in a brain is about 20 at 3 T, and 10 at 1.5 T.
 _LEAST_B = 400  # Below it, a weighted image shows little that b=0 does not.
-_SAME_B = 0.05  # A difference in log b.
+_SAME_B = 0.05  # The largest difference in log b between shells of one contrast.
 _SAME_SPREAD = 0.04  # Of the directions' second moments. It changes a bundle's mean by under 10%.
-_SHELL_VOLUMES = (20, 64)  # So many are tried in turn: fewer are faster, more are spread evenly.
+_SHELL_VOLUMES = (20, 64)  # Volumes in a shell's mean: more only if 20 are spread unevenly.
 _F = np.float32
 
 
@@ -98,12 +98,12 @@ def _field_from_pair(
     assert reference.axis is not None and reference.readout_time is not None
     registration = RigidRegistration(brain, reference.affine, spacings(brain, reference.voxel_size))
     millimetres = reference.voxel_size[reference.axis] * reference.readout_time
-    first, second = (_view(run, millimetres, threads) for run in pair)
+    first, second = (_mean_b0(run, millimetres, threads) for run in pair)
     own = reference.volume(int(np.argmin(reference.bvals)))
     if pair[0] is not reference:
         match = registration(_on_grid(first, reference), own)
         if registration(_on_grid(second, reference), own).correlation > max(
-            match.correlation + _CLEARLY, SAME_HEAD
+            match.correlation + _CORRELATION_MARGIN, SAME_HEAD
         ):
             raise InputError(
                 "The series is distorted like the images of the opposite direction, so the field "
@@ -113,32 +113,36 @@ def _field_from_pair(
             _refuse(match.correlation)
         first, second = replace(first, pose=match.pose), replace(second, pose=match.pose)
     moved = registration.roughly(_on_grid(second, reference), _on_grid(first, reference))
-    second = replace(second, pose=first.pose @ _across(moved, reference, brain))
+    second = replace(second, pose=first.pose @ _without_encoding_shift(moved, reference, brain))
     if shells := _common_shell(*pair):
         masks = [brain if run is reference else run.brain(None) for run in pair]
         means = [shell_mean(*each, threads) for each in zip(shells, masks, strict=True)]
         if means[0] is not None and means[1] is not None:
             first = replace(first, images=[*first.images, means[0]])
             second = replace(second, images=[*second.images, means[1]])
-    first, second = _levelled(first, second, reference, brain)
+    first, second = _normalised(first, second, reference, brain)
     shifts, pose = solve_field(first, second, reference, brain, threads)
     # A rough field can make any two heads alike, so they are compared under its smooth part.
-    smooth = ndimage.gaussian_filter(shifts, _SMOOTH * registration.radius / reference.voxel_size)
-    images = [_on_grid(view, reference, smooth) for view in (first, replace(second, pose=pose))]
+    smooth = ndimage.gaussian_filter(
+        shifts, _FIELD_SMOOTHING * registration.radius / reference.voxel_size
+    )
+    images = [
+        _on_grid(direction, reference, smooth) for direction in (first, replace(second, pose=pose))
+    ]
     correlation, hertz = registration.correlation(*images), shifts / _F(millimetres)
-    if correlation < _TWO_HEADS and registration.has_detail(own):
+    if correlation < _NO_MATCH and registration.has_detail(own):
         _refuse(correlation)
-    if correlation < _ONE_HEAD:
+    if correlation < _POOR_MATCH:
         warn(
             f"The opposite images agree poorly even under the field (their details correlate by "
             f"{correlation:.2f}), so it may be wrong; check the corrected series."
         )
-    elif hertz[brain].std() < _FLAT:
+    elif hertz[brain].std() < _FLAT_FIELD:
         warn(
             "The opposite images have nearly the same distortion, so the field is almost flat; "
             "check that their phase-encoding directions really are opposite."
         )
-    return _without_excess(hertz, reference, brain)
+    return _without_offset(hertz, reference, brain)
 
 
 def _refuse(correlation: float) -> NoReturn:
@@ -173,7 +177,7 @@ def _shells(run: Run) -> list[NDArray[np.intp]]:
     return [x for x in group_bvals(np.flatnonzero(weighted), run.bvals) if len(x) >= LEAST_VOLUMES]
 
 
-def _view(run: Run, millimetres: float, threads: int) -> View:
+def _mean_b0(run: Run, millimetres: float, threads: int) -> EncodedImages:
     """Return the mean of a run's first b=0 images, where the first lay."""
     chosen = np.flatnonzero(run.bvals == 0)[:_MOST_IMAGES]
     mean = run.volume(chosen[0])
@@ -194,38 +198,42 @@ def _view(run: Run, millimetres: float, threads: int) -> View:
             mean += (found.values * found.covered).reshape(run.shape)
             count += found.covered.reshape(run.shape)
         mean /= count
-    return View(
+    return EncodedImages(
         [mean], run, np.eye(4), run.sign * (run.readout_time or USUAL_READOUT) / millimetres
     )
 
 
-def _on_grid(view: View, reference: Run, shifts: NDArray | None = None) -> NDArray[np.float32]:
-    """Return the first image of a view on the reference grid, with NaN where it does not reach."""
-    matrix = np.linalg.inv(view.run.affine) @ view.pose @ reference.affine
+def _on_grid(
+    direction: EncodedImages, reference: Run, shifts: NDArray | None = None
+) -> NDArray[np.float32]:
+    """Return the first of the images on the reference grid, with NaN where it does not reach."""
+    matrix = np.linalg.inv(direction.run.affine) @ direction.pose @ reference.affine
     at, jacobian = transform(matrix, grid_points(reference.shape)), _F(1)
     covered = np.all(
-        [(x > -0.5) & (x < n - 0.5) for x, n in zip(at, view.run.shape, strict=True)], 0
+        [(x > -0.5) & (x < n - 0.5) for x, n in zip(at, direction.run.shape, strict=True)], 0
     )
     if shifts is not None:
-        at[view.run.axis] += _F(view.shift) * shifts.ravel()
-        rate = view.shift * np.linalg.inv(matrix)[reference.axis, view.run.axis]
+        at[direction.run.axis] += _F(direction.shift) * shifts.ravel()
+        rate = direction.shift * np.linalg.inv(matrix)[reference.axis, direction.run.axis]
         jacobian = 1 + _F(rate) * np.gradient(shifts, axis=reference.axis).ravel()
-    return np.where(covered, QuinticSpline(view.images[0])(at) * jacobian, np.nan).reshape(
+    return np.where(covered, QuinticSpline(direction.images[0])(at) * jacobian, np.nan).reshape(
         reference.shape
     )
 
 
-def _across(pose: NDArray, reference: Run, brain: NDArray[np.bool_]) -> NDArray:
-    """Return a pose without its move of the brain's centre along the phase-encoding axis."""
+def _without_encoding_shift(pose: NDArray, reference: Run, brain: NDArray[np.bool_]) -> NDArray:
+    """Return a pose without its translation of the brain's centre along the phase-encoding axis."""
     centre, along = reference.affine @ np.r_[np.argwhere(brain).mean(axis=0), 1], reference.encoding
     pose = pose.copy()
     pose[:3, 3] -= along * (along @ (pose @ centre - centre)[:3])
     return pose
 
 
-def _levelled(first: View, second: View, reference: Run, brain: NDArray[np.bool_]) -> list[View]:
-    """Scale the views alike. Distortion moves signal along a line, but keeps its sum."""
-    images = [_on_grid(view, reference) for view in (first, second)]
+def _normalised(
+    first: EncodedImages, second: EncodedImages, reference: Run, brain: NDArray[np.bool_]
+) -> list[EncodedImages]:
+    """Scale both directions alike. Distortion moves signal along a line, but keeps its sum."""
+    images = [_on_grid(direction, reference) for direction in (first, second)]
     both = np.isfinite(images[0] + images[1])
     lines = both & brain.any(axis=reference.axis, keepdims=True)
     if (both & brain).sum() < brain.sum() / 2:
@@ -237,8 +245,8 @@ def _levelled(first: View, second: View, reference: Run, brain: NDArray[np.bool_
     scaled: tuple[list, list] = [], []
     for contrast in zip(first.images, second.images, strict=True):
         images = [
-            _on_grid(replace(view, images=[x]), reference)
-            for view, x in zip((first, second), contrast, strict=True)
+            _on_grid(replace(direction, images=[x]), reference)
+            for direction, x in zip((first, second), contrast, strict=True)
         ]
         sums = [image[lines].sum(dtype=float) for image in images]
         level = np.median(images[0][both & brain]) / max(sums[0], 1e-30)
@@ -249,10 +257,10 @@ def _levelled(first: View, second: View, reference: Run, brain: NDArray[np.bool_
     return [replace(first, images=scaled[0]), replace(second, images=scaled[1])]
 
 
-def _without_excess(
+def _without_offset(
     hertz: NDArray, reference: Run, brain: NDArray[np.bool_]
 ) -> NDArray[np.float32]:
-    """Take an even field too large to be real for what it is: a move between the two images."""
+    """Remove a uniform field that is too large to be real: it is motion between the two images."""
     offset = float(np.median(hertz[brain]))
     if abs(offset) <= _LARGEST_OFFSET:
         return hertz

@@ -3,7 +3,7 @@
 It minimises the squared difference of the two, each moved along its own phase-encoding axis and
 multiplied by its jacobian, plus the squared gradient of the displacement (Andersson et al. 2003;
 Ruthotto et al. 2012). The head's motion between the images is found in the same Gauss-Newton
-steps, from a coarse lattice to the voxels.
+steps, from a coarse grid to the voxels.
 
 Here the phase-encoding axis comes first, and displacements lie on the faces between the cells.
 """
@@ -21,46 +21,51 @@ from nccflow.correction._warps import MIN_JACOBIAN, grid_points, rigid, transfor
 from nccflow.correction.registration import Downsampled, strides_for
 from nccflow.kernels import kernel, map_chunks
 
-_STIFFNESS = 0.02  # For images whose typical tissue is 1.
-_FOLD = 0.9  # A slope of 1 folds the image over, so the stiffness rises steeply near this one.
-_BRIGHT = 2.0  # Above this level, differences count relative to it: fluid flows and pulsates.
-_COARSEST = 0.25  # The first lattice's spacing, over the brain's radius.
-_MARGIN = 0.25  # The field is found this far around the brain, over its radius.
-_MOTION_CELLS = 60_000  # A finer lattice adds nothing to six numbers.
-_STEPS, _FINE_STEPS, _CG_STEPS = 10, 4, 25
-_SETTLED = 0.01  # The share of the cost that a step must save.
-_CHUNK = 65_536
+_REGULARISATION = 0.02  # The weight of the squared gradient, for tissue of intensity 1.
+_FOLDING_SLOPE = 0.9  # A slope of 1 folds the image, so the penalty rises steeply from here.
+_BRIGHT = 2.0  # Residuals are down-weighted above this intensity, because CSF pulsates.
+_COARSEST = 0.25  # The spacing of the coarsest grid, as a fraction of the brain's radius.
+_MARGIN = 0.25  # The field is fitted this far around the brain, as a fraction of its radius.
+_MOTION_CELLS = 60_000  # Motion is not refitted on larger grids, which would not improve it.
+_STEPS, _FINE_STEPS = 10, 4  # The most Gauss-Newton steps on a grid with and without motion.
+_CG_STEPS = 25  # The most conjugate-gradient iterations in each step.
+_TOLERANCE = 0.01  # Stop once a step lowers the cost by less than this fraction.
+_CHUNK = 65_536  # Cells in each task of the thread pool.
 _F = np.float32
 
 
 @dataclass(frozen=True)
-class View:
+class EncodedImages:
     """The images of one phase-encoding direction, one for each contrast, with tissue near 1."""
 
     images: Sequence[NDArray]
     run: Run
     pose: NDArray
     shift: float
-    """Voxels along its own axis, for each millimetre of the displacement that is sought."""
+    """The shift along its phase-encoding axis in voxels, per millimetre of displacement."""
 
 
-class _Fit(NamedTuple):
-    """The misfit of one contrast in each cell, and its derivatives."""
+class _Residual(NamedTuple):
+    """The residual of one contrast in each cell, and its derivatives."""
 
-    misfit: NDArray[np.float32]
-    by_shift: NDArray[np.float32]
-    by_slope: NDArray[np.float32]
-    by_position: NDArray[np.float32]
-    """(3, cells): by the voxel coordinates of the second view."""
-    level: NDArray[np.float32]
+    residual: NDArray[np.float32]
+    d_shift: NDArray[np.float32]
+    d_slope: NDArray[np.float32]
+    d_position: NDArray[np.float32]
+    """(3, cells): by the voxel coordinates of the second direction."""
+    intensity: NDArray[np.float32]
 
 
 def solve_field(
-    first: View, second: View, reference: Run, brain: NDArray[np.bool_], threads: int
+    first: EncodedImages,
+    second: EncodedImages,
+    reference: Run,
+    brain: NDArray[np.bool_],
+    threads: int,
 ) -> tuple[NDArray[np.float32], NDArray[np.float64]]:
-    """Return the displacement in mm on the reference grid, and the pose of the `second` view.
+    """Return the displacement in mm on the reference grid, and the pose of `second`.
 
-    A move along the phase-encoding axis looks just like an even field, so the pose keeps its own.
+    A translation along the phase-encoding axis equals a uniform field, so it is not fitted.
     """
     size, inside = reference.voxel_size, np.argwhere(brain)
     radius = float(np.sqrt((inside * size).var(axis=0).sum()))
@@ -70,22 +75,17 @@ def solve_field(
     centre = transform(reference.affine, inside.mean(axis=0)[:, None])[:, 0].astype(float)
     finest = float(size.prod() ** (1 / 3))
     doublings = max(round(np.log2(_COARSEST * radius / finest)), 1)
-    lattice, faces = None, np.zeros(0, _F)
+    grid, faces = None, np.zeros(0, _F)
     for spacing in finest * 2.0 ** np.arange(doublings, -1, -1):
-        finer = _Lattice(
-            reference, box, spacing if spacing > finest else 0, centre, radius, threads
-        )
-        if lattice is None:
-            faces = np.zeros(finer.faces, _F)
-        else:
-            faces = lattice.read(faces, finer.face_points())
-        lattice = finer
-        faces, second = lattice.solve(faces.reshape(lattice.faces), first, second)
-    assert lattice is not None
-    return lattice.read(faces, grid_points(brain.shape)).reshape(brain.shape), second.pose
+        finer = _Grid(reference, box, spacing if spacing > finest else 0, centre, radius, threads)
+        faces = np.zeros(finer.faces, _F) if grid is None else grid.read(faces, finer.face_points())
+        grid = finer
+        faces, second = grid.solve(faces.reshape(grid.faces), first, second)
+    assert grid is not None
+    return grid.read(faces, grid_points(brain.shape)).reshape(brain.shape), second.pose
 
 
-class _Lattice:
+class _Grid:
     def __init__(
         self,
         reference: Run,
@@ -121,15 +121,20 @@ class _Lattice:
         at[0] += 0.5
         return linear(faces, at)
 
-    def solve(self, faces: NDArray, first: View, second: View) -> tuple[NDArray, View]:
+    def solve(
+        self, faces: NDArray, first: EncodedImages, second: EncodedImages
+    ) -> tuple[NDArray, EncodedImages]:
         self._images = [
-            [Downsampled(image, view.run.voxel_size, self.spacing) for image in view.images]
-            for view in (first, second)
+            [
+                Downsampled(image, direction.run.voxel_size, self.spacing)
+                for image in direction.images
+            ]
+            for direction in (first, second)
         ]
         moves = self.points.shape[1] <= _MOTION_CELLS
         fits = self._compare(faces, first, second)
         for _ in range(_STEPS if moves else _FINE_STEPS):
-            weights = [1 / (1 + (fit.level / _F(_BRIGHT)) ** 2) for fit in fits]
+            weights = [1 / (1 + (fit.intensity / _F(_BRIGHT)) ** 2) for fit in fits]
             before = self._cost(faces, fits, weights)
             change, motion = self._step(faces, fits, weights, second if moves else None)
             for share in (1.0, 0.4, 0.1):
@@ -139,150 +144,159 @@ class _Lattice:
                 if (after := self._cost(tried, fits, weights)) < before:
                     faces, second = tried, moved
                     break
-            if after > (1 - _SETTLED) * before:
+            if after > (1 - _TOLERANCE) * before:
                 break
         return faces, second
 
-    def _compare(self, faces: NDArray, *views: View) -> list[_Fit]:
+    def _compare(self, faces: NDArray, *directions: EncodedImages) -> list[_Residual]:
         shifts = (_F(0.5) * (faces[1:] + faces[:-1])).ravel()
         slopes = ((faces[1:] - faces[:-1]) / self.steps[0]).ravel()
-        blocks = np.zeros((len(views[0].images), 7, len(shifts)), _F)
-        fits = [_Fit(x[0], x[1], x[2], x[3:6], x[6]) for x in blocks]
+        blocks = np.zeros((len(directions[0].images), 7, len(shifts)), _F)
+        fits = [_Residual(x[0], x[1], x[2], x[3:6], x[6]) for x in blocks]
 
         def add(part: slice) -> None:
             seen = np.ones(len(shifts[part]), bool)
-            for sign, view, images in zip((1, -1), views, self._images, strict=True):
-                matrix = np.linalg.inv(view.run.affine) @ view.pose @ self.reference.affine
-                axis, along = view.run.axis, self.order[0]
+            for sign, direction, images in zip((1, -1), directions, self._images, strict=True):
+                matrix = (
+                    np.linalg.inv(direction.run.affine) @ direction.pose @ self.reference.affine
+                )
+                axis, along = direction.run.axis, self.order[0]
                 at = transform(matrix, self.points[:, part])
                 for k in (k for k in range(3) if k != axis):
-                    seen &= (at[k] > -0.5) & (at[k] < view.run.shape[k] - 0.5)
-                at[axis] += _F(view.shift) * shifts[part]
+                    seen &= (at[k] > -0.5) & (at[k] < direction.run.shape[k] - 0.5)
+                at[axis] += _F(direction.shift) * shifts[part]
                 length = np.linalg.inv(matrix)[along, axis] * self.reference.voxel_size[along]
-                rate = _F(view.shift * length)
+                rate = _F(direction.shift * length)
                 jacobian = _F(sign) * np.maximum(1 + rate * slopes[part], _F(MIN_JACOBIAN))
                 for fit, image in zip(fits, images, strict=True):
                     found = image.with_slopes(at)
-                    fit.by_slope[part] += sign * rate * found[0]
+                    fit.d_slope[part] += sign * rate * found[0]
                     found *= jacobian
-                    fit.misfit[part] += found[0]
-                    fit.level[part] += _F(sign / 2) * found[0]
-                    fit.by_shift[part] += _F(view.shift) * found[1:][axis]
-                    fit.by_position[:, part] = found[1:]
+                    fit.residual[part] += found[0]
+                    fit.intensity[part] += _F(sign / 2) * found[0]
+                    fit.d_shift[part] += _F(direction.shift) * found[1:][axis]
+                    fit.d_position[:, part] = found[1:]
             if not seen.all():
                 blocks[:, :6, part] *= seen
 
         map_chunks(add, len(shifts), _CHUNK, self.threads)
         return fits
 
-    def _cost(self, faces: NDArray, fits: list[_Fit], weights: list[NDArray]) -> float:
+    def _cost(self, faces: NDArray, fits: list[_Residual], weights: list[NDArray]) -> float:
         cost = sum(
-            float(np.vdot(x.misfit * w, x.misfit)) for x, w in zip(fits, weights, strict=True)
+            float(np.vdot(x.residual * w, x.residual)) for x, w in zip(fits, weights, strict=True)
         )
         for axis, step in enumerate(self.steps):
             squares = np.square(np.diff(faces, axis=axis) / step)
             if axis == 0:
-                squares += np.square(np.square(squares / _F(_FOLD**2)))
-            cost += _STIFFNESS * float(squares.sum(dtype=float))
+                squares += np.square(np.square(squares / _F(_FOLDING_SLOPE**2)))
+            cost += _REGULARISATION * float(squares.sum(dtype=float))
         return cost
 
     def _step(
-        self, faces: NDArray, fits: list[_Fit], weights: list[NDArray], moving: View | None
+        self,
+        faces: NDArray,
+        fits: list[_Residual],
+        weights: list[NDArray],
+        moving: EncodedImages | None,
     ) -> tuple[NDArray, NDArray]:
         """Return the Gauss-Newton step of the displacements, and that of the pose."""
-        h, regularisation = self.steps[0], (_STIFFNESS / self.steps**2).astype(_F)
+        h, regularisation = self.steps[0], (_REGULARISATION / self.steps**2).astype(_F)
         slopes = np.diff(faces, axis=0) / h
-        steep = np.square(slopes / _F(_FOLD))
-        steep = steep * steep * steep / _F(_FOLD**2)
+        steep = np.square(slopes / _F(_FOLDING_SLOPE))
+        steep = steep * steep * steep / _F(_FOLDING_SLOPE**2)
         diagonal, gradient = np.zeros((2, *self.faces), _F)
-        between = -regularisation[0] * (1 + 28 * steep)
-        diagonal[:-1] -= between
-        diagonal[1:] -= between
+        off_diagonal = -regularisation[0] * (1 + 28 * steep)
+        diagonal[:-1] -= off_diagonal
+        diagonal[1:] -= off_diagonal
         penalty_gradient = regularisation[0] * h * slopes * (1 + 4 * steep)
-        _multiply(0 * diagonal, 0 * between, regularisation, faces, gradient)
+        _multiply(0 * diagonal, 0 * off_diagonal, regularisation, faces, gradient)
         gradient[:-1] -= penalty_gradient
         gradient[1:] += penalty_gradient
-        basis = np.zeros((0, 6)) if moving is None else self._free_moves()
+        basis = np.zeros((0, 6)) if moving is None else self._motion_basis()
         coupling = np.zeros((len(basis), *self.faces), _F)
-        curvature, pull = 1e-3 * np.eye(len(basis)), np.zeros(len(basis))
+        motion_hessian, motion_gradient = 1e-3 * np.eye(len(basis)), np.zeros(len(basis))
         for fit, weight in zip(fits, weights, strict=True):
-            mean, difference = _F(0.5) * fit.by_shift, fit.by_slope / h
+            mean, difference = _F(0.5) * fit.d_shift, fit.d_slope / h
             rows = np.zeros((0, len(weight)), _F)
             if moving is not None:
-                rows = basis.astype(_F) @ self._by_motion(fit, moving)
-            for side, end in ((mean - difference, np.s_[:-1]), (mean + difference, np.s_[1:])):
-                weighted = weight * side
-                diagonal[end] += (weighted * side).reshape(self.cells)
-                gradient[end] += (weighted * fit.misfit).reshape(self.cells)
+                rows = basis.astype(_F) @ self._motion_derivatives(fit, moving)
+            for derivative, end in (
+                (mean - difference, np.s_[:-1]),
+                (mean + difference, np.s_[1:]),
+            ):
+                weighted = weight * derivative
+                diagonal[end] += (weighted * derivative).reshape(self.cells)
+                gradient[end] += (weighted * fit.residual).reshape(self.cells)
                 coupling[:, end] += (weighted * rows).reshape(len(basis), *self.cells)
-            between += (weight * (mean**2 - difference**2)).reshape(self.cells)
-            curvature += (rows * weight) @ rows.T
-            pull += rows @ (weight * fit.misfit)
+            off_diagonal += (weight * (mean**2 - difference**2)).reshape(self.cells)
+            motion_hessian += (rows * weight) @ rows.T
+            motion_gradient += rows @ (weight * fit.residual)
         change, motion = _conjugate_gradients(
             diagonal,
-            between,
+            off_diagonal,
             regularisation,
             coupling.reshape(len(basis), diagonal.size),
-            curvature,
-            np.r_[gradient.ravel(), pull.astype(_F)],
+            motion_hessian,
+            np.r_[gradient.ravel(), motion_gradient.astype(_F)],
         )
         return -change, -motion @ basis
 
-    def _free_moves(self) -> NDArray:
+    def _motion_basis(self) -> NDArray:
         """Return the five rigid steps that a field cannot imitate, each about 1 mm long."""
         basis = np.zeros((5, 6))
         basis[:2, :3] = self.reference.axes.T[self.order[1:]]
         basis[2:, 3:] = np.eye(3) / self.radius
         return basis
 
-    def _by_motion(self, fit: _Fit, view: View) -> NDArray[np.float32]:
-        image_gradient = (np.linalg.inv(view.run.affine) @ view.pose)[:3, :3].T.astype(
+    def _motion_derivatives(self, fit: _Residual, direction: EncodedImages) -> NDArray[np.float32]:
+        image_gradient = (np.linalg.inv(direction.run.affine) @ direction.pose)[:3, :3].T.astype(
             _F
-        ) @ fit.by_position
+        ) @ fit.d_position
         offsets = transform(self.reference.affine, self.points) - self.centre[:, None].astype(_F)
         return np.vstack([image_gradient, np.cross(offsets, image_gradient, axis=0)])
 
 
 def _conjugate_gradients(
     diagonal: NDArray,
-    between: NDArray,
+    off_diagonal: NDArray,
     regularisation: NDArray,
     coupling: NDArray,
-    curvature: NDArray,
+    motion_hessian: NDArray,
     right: NDArray,
 ) -> tuple[NDArray, NDArray]:
-    """Solve for the displacements and the motion. Each line is solved exactly as a first guess."""
-    n, shape, inverse = diagonal.size, diagonal.shape, np.linalg.inv(curvature)
+    """Solve for the displacements and the motion. Exact solves of each line precondition it."""
+    n, shape, inverse = diagonal.size, diagonal.shape, np.linalg.inv(motion_hessian)
     pivots = diagonal + 2 * (regularisation[1] + regularisation[2])
     for i in range(1, len(pivots)):
-        pivots[i] -= between[i - 1] ** 2 / pivots[i - 1]
+        pivots[i] -= off_diagonal[i - 1] ** 2 / pivots[i - 1]
     pivots = (1 / pivots).reshape(len(pivots), -1)
     solution, direction, product, guess = np.zeros((4, len(right)), _F)
-    before = enough = 0.0
+    before = tolerance = 0.0
     for step in range(_CG_STEPS):
         _solve_lines(
             pivots,
-            between.reshape(len(between), -1),
+            off_diagonal.reshape(len(off_diagonal), -1),
             right[:n].reshape(pivots.shape),
             guess[:n].reshape(pivots.shape),
         )
         guess[n:] = inverse @ right[n:]
         norm = float(right @ guess)
-        enough = enough or 3e-3 * norm
-        if norm <= enough:
+        tolerance = tolerance or 3e-3 * norm
+        if norm <= tolerance:
             break
         direction *= _F(norm / before if step else 0)
         direction += guess
         _multiply(
             diagonal,
-            between,
+            off_diagonal,
             regularisation,
             direction[:n].reshape(shape),
             product[:n].reshape(shape),
         )
         if len(coupling):
             product[:n] += direction[n:] @ coupling
-            product[n:] = coupling @ direction[:n] + curvature @ direction[n:]
+            product[n:] = coupling @ direction[:n] + motion_hessian @ direction[n:]
         length, before = _F(norm / float(direction @ product)), norm
         solution += length * direction
         right -= length * product
@@ -291,9 +305,9 @@ def _conjugate_gradients(
 
 @kernel
 def _multiply(
-    diagonal: NDArray, between: NDArray, regularisation: NDArray, x: NDArray, out: NDArray
+    diagonal: NDArray, off_diagonal: NDArray, regularisation: NDArray, x: NDArray, out: NDArray
 ) -> None:
-    """Apply a matrix that is tridiagonal along the first axis, with `regularisation` along the others."""
+    """Apply a matrix that is tridiagonal along the first axis, and a Laplacian along the others."""
     ni, nj, nk = x.shape
     for i in range(ni):
         for j in range(nj):
@@ -309,19 +323,19 @@ def _multiply(
                 result[k + 1] += regularisation[2] * (here[k + 1] - here[k])
             for other in (i - 1, i + 1):
                 if 0 <= other < ni:
-                    link, there = between[min(i, other), j], x[other, j]
+                    link, there = off_diagonal[min(i, other), j], x[other, j]
                     for k in range(nk):
                         result[k] += link[k] * there[k]
 
 
 @kernel
-def _solve_lines(pivots: NDArray, between: NDArray, right: NDArray, out: NDArray) -> None:
+def _solve_lines(pivots: NDArray, off_diagonal: NDArray, right: NDArray, out: NDArray) -> None:
     """Solve tridiagonal systems along the first axis, given the inverses of their pivots."""
     for n in range(out.shape[1]):
         out[0, n] = right[0, n] * pivots[0, n]
     for i in range(1, len(out)):
         for n in range(out.shape[1]):
-            out[i, n] = (right[i, n] - between[i - 1, n] * out[i - 1, n]) * pivots[i, n]
+            out[i, n] = (right[i, n] - off_diagonal[i - 1, n] * out[i - 1, n]) * pivots[i, n]
     for i in range(len(out) - 2, -1, -1):
         for n in range(out.shape[1]):
-            out[i, n] -= between[i, n] * pivots[i, n] * out[i + 1, n]
+            out[i, n] -= off_diagonal[i, n] * pivots[i, n] * out[i + 1, n]
