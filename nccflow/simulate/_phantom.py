@@ -11,7 +11,7 @@ from scipy import ndimage
 from nccflow.core import check_choice
 from nccflow.simulate._tissue import brain_tissue, plain_tissue
 
-_JITTER = 0.1  # In voxels: what the volumes of a still subject move by, along each axis.
+_RESIDUAL_MOTION = 0.1  # In voxels along each axis, between the volumes of a still subject.
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,9 @@ def make_phantom(
     if texture == "brain":
         signal = brain_tissue(field, bvals, bvecs)
         for volume in np.moveaxis(signal, -1, 0):
-            volume[:] = ndimage.shift(volume, rng.normal(0, _JITTER, 3), order=1, mode="nearest")
+            volume[:] = ndimage.shift(
+                volume, rng.normal(0, _RESIDUAL_MOTION, 3), order=1, mode="nearest"
+            )
     else:
         signal = plain_tissue(field, bvals, bvecs, thin=texture == "thin")
 

@@ -30,10 +30,10 @@ def variable_density_mask(
     axes = np.ix_(*[(np.arange(n) - n // 2) / (n / 2) for n in shape])
     radius = np.sqrt(sum(axis**2 for axis in axes) / max(len(shape), 2))
     density = (1 - radius) ** 4 + 1e-6
-    waiting = np.random.default_rng(seed).exponential(size=shape) / density
-    waiting[centre] = -1
+    keys = np.random.default_rng(seed).exponential(size=shape) / density
+    keys[centre] = -1
     mask = np.zeros(centre.size, bool)
-    mask[np.argsort(waiting, axis=None)[:count]] = True
+    mask[np.argsort(keys, axis=None)[:count]] = True
     return mask.reshape(shape)
 
 

@@ -41,10 +41,10 @@ def plain_tissue(field: Field, bvals: NDArray, bvecs: NDArray, *, thin: bool) ->
 def brain_tissue(field: Field, bvals: NDArray, bvecs: NDArray) -> NDArray:
     """Return a folded, weakly anisotropic cortex between fluid and white matter."""
 
-    def rough(width: float) -> NDArray:
+    def two_scale_field(width: float) -> NDArray:
         return (field(width) + _DETAIL * field(width / _DETAIL_SCALE)) / np.hypot(1, _DETAIL)
 
-    depth = rough(_FOLD_WIDTH)
+    depth = two_scale_field(_FOLD_WIDTH)
     fluid = special.expit(-4 * (depth + 1.3))
     white = (1 - fluid) * special.expit(3 * (depth - 0.4))
     grey = 1 - fluid - white
@@ -52,8 +52,8 @@ def brain_tissue(field: Field, bvals: NDArray, bvecs: NDArray) -> NDArray:
     slopes = [np.gradient(depth, axis=a) if n > 1 else 0 * depth for a, n in enumerate(depth.shape)]
     radial = _fibres(np.stack(slopes, axis=-1), 0.4, bvals, bvecs)
     signal += (_GREY_S0 * _RADIAL_SHARE * grey)[..., None] * radial
-    for share in special.softmax([rough(_FOLD_WIDTH) for _ in range(_N_BUNDLES)], axis=0):
-        signal += (white * share)[..., None] * _bundle(rough, _AXIS_WIDTH, bvals, bvecs)
+    for share in special.softmax([two_scale_field(_FOLD_WIDTH) for _ in range(_N_BUNDLES)], axis=0):
+        signal += (white * share)[..., None] * _bundle(two_scale_field, _AXIS_WIDTH, bvals, bvecs)
     return signal
 
 

@@ -10,10 +10,10 @@ DESIGN = TensorModel(table((1000, 12), (2000, 9)), max_diffusivity=4e-4)._design
 RNG = np.random.default_rng(0)
 TARGET = RNG.uniform(0.1, 1, (1, 22))
 POINT = np.array([1.1, 0.2, 0.9, -0.1, 0.3, 0.6, 0.05])
-ANCHOR = 0.5 * POINT[None]
+PILOT = 0.5 * POINT[None]
 FRAME = Rotation.random(1, random_state=0).as_matrix()
-WALL = {"wall": DESIGN.wall, "stiffness": np.array([3.0])}
-TERMS = {"nonlinear": {}, "linear": {"anchor": ANCHOR}, "wall": WALL}
+BOUND = {"bound": DESIGN.bound, "bound_weight": np.array([3.0])}
+TERMS = {"nonlinear": {}, "linear": {"pilot": PILOT}, "bound": BOUND}
 
 
 def derivatives(point, frames=None, **terms):
@@ -25,8 +25,8 @@ def derivatives(point, frames=None, **terms):
 def test_the_cost_is_the_papers():
     exponent = DESIGN.matrix @ POINT
     nonlinear = 0.5 * np.sum((TARGET - np.exp(exponent)) ** 2)
-    linear = 0.5 * np.sum(np.exp(DESIGN.matrix @ ANCHOR[0]) ** 2 * (TARGET - exponent) ** 2)
-    excess = np.maximum(DESIGN.wall[:, :7] @ POINT - 1, 0)
+    linear = 0.5 * np.sum(np.exp(DESIGN.matrix @ PILOT[0]) ** 2 * (TARGET - exponent) ** 2)
+    excess = np.maximum(DESIGN.bound[:, :7] @ POINT - 1, 0)
     assert 0 < np.count_nonzero(excess) < 21
     expected = [nonlinear, linear, nonlinear + 1.5 * excess @ excess]
     assert [derivatives(POINT, **terms)[0] for terms in TERMS.values()] == pytest.approx(expected)

@@ -25,7 +25,7 @@ class Design(NamedTuple):
     """(volumes, 7): W, so that the signal is exp(W gamma)."""
     columns: NDArray[np.float64]
     """W, as a `Problem` takes it."""
-    wall: NDArray[np.float64]
+    bound: NDArray[np.float64]
     """Likewise, the diffusivity along evenly spread axes, over its limit."""
     inverse: NDArray[np.float64]
     """(7, volumes): the pseudo-inverse of W."""
@@ -81,13 +81,13 @@ def make_design(gtab: GradientTable, shells: dict[int, NDArray], max_diffusivity
             "check the gradient table."
         )
     axes = hemi_icosahedron.subdivide(n=1).vertices
-    wall = np.zeros((len(axes), 7))
-    wall[:, :6] = axes[:, ROW] * axes[:, COLUMN] * np.where(ROW == COLUMN, 1, 2)
-    columns, wall = with_products(matrix), with_products(wall / (unit * max_diffusivity))
+    bound = np.zeros((len(axes), 7))
+    bound[:, :6] = axes[:, ROW] * axes[:, COLUMN] * np.where(ROW == COLUMN, 1, 2)
+    columns, bound = with_products(matrix), with_products(bound / (unit * max_diffusivity))
     lowest_b = float(gtab.bvals[volumes][~is_b0].min()) / unit
     inverse = np.ascontiguousarray(np.linalg.pinv(matrix))
     return Design(
-        volumes, matrix, columns, wall, inverse, is_b0, unit, lowest_b, np.ones(len(volumes))
+        volumes, matrix, columns, bound, inverse, is_b0, unit, lowest_b, np.ones(len(volumes))
     )
 
 

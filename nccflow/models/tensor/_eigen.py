@@ -49,9 +49,9 @@ def _largest_root(det: float) -> float:
 
 
 @helper
-def _in_order(det: float, lone: float, upper: float, lower: float) -> _Vector:
-    """Put what belongs to the lone eigenvalue first, or last if that eigenvalue is the least."""
-    return (lone, upper, lower) if det >= 0.0 else (upper, lower, lone)
+def _in_order(det: float, isolated: float, upper: float, lower: float) -> _Vector:
+    """Put what belongs to the isolated eigenvalue first, or last if that is the least."""
+    return (isolated, upper, lower) if det >= 0.0 else (upper, lower, isolated)
 
 
 @kernel
@@ -72,14 +72,14 @@ def _decompose(tensors: NDArray, out: NDArray) -> None:
             xy, xz, yz = xy * inverse, xz * inverse, yz * inverse
             x, y, z = (xx, xy, xz), (xy, yy, yz), (xz, yz, -xx - yy)
             det = _dot(x, _cross(y, z))
-            lone = _largest_root(abs(det)) * (1.0 if det >= 0.0 else -1.0)
+            isolated = _largest_root(abs(det)) * (1.0 if det >= 0.0 else -1.0)
 
-            p, q, r = (xx - lone, xy, xz), (xy, yy - lone, yz), (xz, yz, z[2] - lone)
+            p, q, r = (xx - isolated, xy, xz), (xy, yy - isolated, yz), (xz, yz, z[2] - isolated)
             axis = _longest_unit(_cross(p, q), _cross(p, r), _cross(q, r))
             u = _longest_unit(p, q, r)
             w = _cross(axis, u)
             image = _dot(x, u), _dot(y, u), _dot(z, u)
-            excess, coupling = _dot(image, u) + 0.5 * lone, _dot(image, w)
+            excess, coupling = _dot(image, u) + 0.5 * isolated, _dot(image, w)
             split = math.sqrt(excess * excess + coupling * coupling)
             side = split + abs(excess) if split > 1e-100 else 1.0
             norm = 1.0 / math.sqrt(side * side + coupling * coupling)
@@ -87,9 +87,9 @@ def _decompose(tensors: NDArray, out: NDArray) -> None:
             upper = _mix(cos * norm, u, sin * norm, w)
             lower = _cross(axis, upper)
 
-            centre, gap = mean - 0.5 * size * lone, size * split
+            centre, gap = mean - 0.5 * size * isolated, size * split
             system = (
-                *_in_order(det, mean + size * lone, centre + gap, centre - gap),
+                *_in_order(det, mean + size * isolated, centre + gap, centre - gap),
                 *_in_order(det, axis[0], upper[0], lower[0]),
                 *_in_order(det, axis[1], upper[1], lower[1]),
                 *_in_order(det, axis[2], upper[2], lower[2]),

@@ -11,11 +11,11 @@ from nccflow.kernels import exp, kernel, log
 from nccflow.models.tensor._design import Design
 from nccflow.models.tensor._eigen import eigensystem
 from nccflow.models.tensor._newton import Solution, constrain, minimize
-from nccflow.models.tensor._objective import COLUMN, ROW, Problem, beyond_wall, project, seven
+from nccflow.models.tensor._objective import COLUMN, ROW, Problem, beyond_bound, project, seven
 from nccflow.models.tensor._prior import make_prior
 from nccflow.ncc import Estimate, majorize_minimize
 
-_WALL_WIDTH = 0.05  # Passing the limit by this share in one direction costs as much as 1 sigma.
+_BOUND_WIDTH = 0.05  # Passing the limit by this share in one direction costs as much as 1 sigma.
 _CLOSE_FIT = 0.2  # The root mean square of the log signal's residuals.
 _BEYOND_NOISE = 10.0  # A change of the predicted signal, in sigmas.
 _INNER_TOLERANCE = 0.1  # The MM loop moves the target anyway, and checks the cost itself.
@@ -42,7 +42,7 @@ def least_squares(
 def maximum_likelihood(
     design: Design, signal: NDArray, sigma: NDArray, n_coils: NDArray, full_hessian: bool
 ) -> tuple[Solution, NDArray]:
-    """Return the tensor of greatest NCC likelihood inside the wall, made positive semi-definite.
+    """Return the tensor of greatest NCC likelihood within the bound, made positive semi-definite.
 
     A constraint in the fit would only ever raise the trace, and so bias MD at low SNR. Hence a
     negative eigenvalue that noise can explain is removed afterwards, at a constant trace, and
@@ -54,11 +54,11 @@ def maximum_likelihood(
     rows = np.flatnonzero(system[:, 2] < 0)
     gamma[rows, :6] = _positive_with_same_trace(system[rows])
     change = np.linalg.norm(predict(design, gamma[rows])[0] - best.signal[rows], axis=1)
-    gross = rows[change > _BEYOND_NOISE * sigma[rows]]
-    if len(gross):
-        data = signal[gross], sigma[gross], n_coils[gross]
-        again, converged[gross] = _run_mm(design, *data, full_hessian, constrained=True)
-        gamma[gross] = again.state
+    refit = rows[change > _BEYOND_NOISE * sigma[rows]]
+    if len(refit):
+        data = signal[refit], sigma[refit], n_coils[refit]
+        again, converged[refit] = _run_mm(design, *data, full_hessian, constrained=True)
+        gamma[refit] = again.state
     system[rows] = eigensystem(gamma[rows])
     return Solution(gamma, np.zeros(len(gamma)), converged), system
 
@@ -93,14 +93,14 @@ def _run_mm(
 
     The first target is the limit of the later ones at high SNR. Its NLS fit sets the prior.
     """
-    stiffness = (sigma / _WALL_WIDTH) ** 2
+    bound_weight = (sigma / _BOUND_WIDTH) ** 2
     first = np.empty_like(signal)
     _first_target(signal, sigma, design.scales, n_coils, first)
     plain = Problem(
         design.columns,
         first,
-        wall=design.wall,
-        stiffness=stiffness,
+        bound=design.bound,
+        bound_weight=bound_weight,
         full_hessian=full_hessian,
         weights=design.scales**-2,
     )
@@ -110,7 +110,7 @@ def _run_mm(
         prior = make_prior(design, gamma, sigma, n_coils)
 
     def solve(target: NDArray, gamma: NDArray, rows: NDArray) -> Estimate:
-        problem = plain._replace(target=target, stiffness=stiffness[rows])
+        problem = plain._replace(target=target, bound_weight=bound_weight[rows])
         if prior is not None:
             problem = problem._replace(prior=prior.majorant(gamma, rows, sigma))
         solution = minimize(problem, gamma, tolerance=_INNER_TOLERANCE)
@@ -137,17 +137,17 @@ def _positive_with_same_trace(system: NDArray) -> NDArray:
 
 
 def predict(design: Design, gamma: NDArray) -> tuple[NDArray, NDArray]:
-    """Return the signal, and the wall in units of the log-likelihood."""
+    """Return the signal, and the bound's penalty in units of the log-likelihood."""
     signal, penalty = np.empty((len(gamma), len(design.volumes))), np.empty(len(gamma))
-    _predict(design.matrix.T.copy(), design.wall[:, :7].T.copy(), gamma, signal, penalty)
+    _predict(design.matrix.T.copy(), design.bound[:, :7].T.copy(), gamma, signal, penalty)
     return signal, penalty
 
 
 def _start(design: Design, signal: NDArray) -> NDArray:
     """Return the WLLS estimate, or LLS's where that fits so well that weights would add little."""
     logs, gamma, misfit = _log_linear(design, signal)
-    rough = np.flatnonzero(misfit > _CLOSE_FIT**2)
-    return minimize(Problem(design.columns, logs, gamma), gamma, rows=rough).gamma
+    inexact = np.flatnonzero(misfit > _CLOSE_FIT**2)
+    return minimize(Problem(design.columns, logs, gamma), gamma, rows=inexact).gamma
 
 
 def _log_linear(design: Design, signal: NDArray) -> tuple[NDArray, NDArray, NDArray]:
@@ -205,12 +205,12 @@ def _first_target(
 
 @kernel
 def _predict(
-    matrix: NDArray, wall: NDArray, gamma: NDArray, signal: NDArray, penalty: NDArray
+    matrix: NDArray, bound: NDArray, gamma: NDArray, signal: NDArray, penalty: NDArray
 ) -> None:
     for v in range(len(gamma)):
         point, total = seven(gamma, v, 0), 0.0
         for j in range(signal.shape[1]):
             signal[v, j] = exp(project(point, matrix, j))
-        for j in range(wall.shape[1]):
-            total += beyond_wall(project(point, wall, j)) ** 2
-        penalty[v] = 0.5 * total / _WALL_WIDTH**2
+        for j in range(bound.shape[1]):
+            total += beyond_bound(project(point, bound, j)) ** 2
+        penalty[v] = 0.5 * total / _BOUND_WIDTH**2

@@ -49,7 +49,7 @@ class TensorModel(dti.TensorModel):
     max_diffusivity
         The physical limit in mm²/s, a little above free water at 37 °C. Every method flags
         the voxels that reach it. "ML" and "PML" also penalise diffusivities beyond it, along 21
-        fixed, evenly spread axes, because near the noise floor the likelihood lets them run away.
+        fixed, evenly spread axes, because near the noise floor the likelihood lets them diverge.
     return_S0_hat
         Accepted so that calls written for DIPY run; the fit always has `S0_hat`.
     num_threads
@@ -186,8 +186,8 @@ class TensorModel(dti.TensorModel):
         peaks, flags = np.empty(len(signal)), np.empty(len(signal), np.uint8)
         screen(signal, np.flatnonzero(design.is_b0), peaks, flags)
         out["flags"] = flags
-        sound = flags != TensorFlag.NOT_FITTED.value
-        rows = slice(None) if sound.all() else np.flatnonzero(sound)
+        valid = flags != TensorFlag.NOT_FITTED.value
+        rows = slice(None) if valid.all() else np.flatnonzero(valid)
         signal, peaks = signal[rows], peaks[rows]
         sigma = np.clip(out["sigma"][rows] / peaks, 1e-30, 1e30)
         n_coils = np.array(out["n_coils"][rows])
@@ -206,17 +206,17 @@ class TensorModel(dti.TensorModel):
             noise = sigma, design.scales, n_coils, xi_tables(), likelihood
             sum_ncc_residuals(predict(design, gamma)[0], signal, *noise, squares, chi_square)
             # The likelihood is flat below a signal of N**(1/4) sigma, which has about this mean.
-            lost = sigma * np.sqrt(np.sqrt(n_coils) + (0 if likelihood else 2 * n_coils - 0.6))
-            if self.fit_method == "PML":  # Its prior holds a lost signal² up by a standard error.
-                lost *= np.sqrt(1 + 2 / np.sqrt(np.count_nonzero(~design.is_b0)))
+            floor = sigma * np.sqrt(np.sqrt(n_coils) + (0 if likelihood else 2 * n_coils - 0.6))
+            if self.fit_method == "PML":  # Its prior raises such a signal² by a standard error.
+                floor *= np.sqrt(1 + 2 / np.sqrt(np.count_nonzero(~design.is_b0)))
         else:
             if self.fit_method in ("NLS", "CNLS"):
                 squares = 2 * solution.cost
             else:
                 squares = np.square(signal - predict(design, gamma)[0]).sum(axis=1)
-            lost = 2.5 * np.sqrt(squares / freedom)  # Rayleigh noise has a mean of 1.9 spreads.
+            floor = 2.5 * np.sqrt(squares / freedom)  # Rayleigh noise has a mean of 1.9 spreads.
 
-        out["flags"][rows] |= self._flags(solution, system, lost)
+        out["flags"][rows] |= self._flags(solution, system, floor)
         out["s0"][rows] = peaks * np.exp(np.minimum(gamma[:, 6], 50))
         out["residual_variance"][rows] = peaks**2 * squares / freedom
         out["reduced_chi_square"][rows] = chi_square / freedom
@@ -229,15 +229,15 @@ class TensorModel(dti.TensorModel):
             out[np.arange(len(out))[rows][diverged]] = (0, 0, 0, 0, 0, TensorFlag.NOT_FITTED)
         return rows, system
 
-    def _flags(self, solution: Solution, system: NDArray, lost: NDArray) -> NDArray[np.uint8]:
-        """Flag the solution; `lost` is the scaled signal below which only noise is left."""
+    def _flags(self, solution: Solution, system: NDArray, floor: NDArray) -> NDArray[np.uint8]:
+        """Flag the solution; `floor` is the scaled signal below which only noise is left."""
         gamma, _, converged = solution
         mean = (system[:, 0] + system[:, 1] + system[:, 2]) / 3
         faults = {
             TensorFlag.NOT_POSITIVE: system[:, 2] < 100 * _LEAST_EIGENVALUE,
             TensorFlag.TOO_FAST: system[:, 0] >= self.max_diffusivity * self._design.unit,
             TensorFlag.LOW_SIGNAL: gamma[:, 6] - self._design.lowest_b * mean
-            < np.log(lost + 1e-300),
+            < np.log(floor + 1e-300),
             TensorFlag.NOT_CONVERGED: ~converged,
         }
         flags = np.zeros(len(gamma), np.uint8)

@@ -27,7 +27,9 @@ _LEAST_DAMPING = 1e-4  # As a share of the Hessian's diagonal.
 _NEGLIGIBLE_COST = 1e-20
 _SHORT_STEP = 0.1  # Within it the quadratic model holds, so a last step needs no check.
 _LONGEST_STEP = 3.0
-_LIFT = 0.02  # The least eigenvalue of a constrained start: a zero in L is a stationary point.
+_LEAST_START = (
+    0.02  # The least eigenvalue of a constrained start: a zero in L is a stationary point.
+)
 
 
 class Solution(NamedTuple):
@@ -48,13 +50,13 @@ def minimize(
 ) -> Solution:
     """Return the minimum nearest `start` for the voxels `rows`; with `frames`, start is rho.
 
-    The last step is the one that promises less than the share `tolerance` of the cost.
+    The last step is the one whose predicted decrease is below the share `tolerance` of the cost.
     """
     best, trial = start.copy(), start.copy()
     state = np.zeros((3, len(start)))
     state[0] = np.inf
     running = np.arange(len(start)) if rows is None else rows.copy()
-    quadratic = len(problem.anchor) > 0 and frames is None
+    quadratic = len(problem.pilot) > 0 and frames is None
     # Levenberg-Marquardt converges only linearly, so its last step leaves more behind.
     tolerance = tolerance if problem.full_hessian else 1e-3 * tolerance
     for _ in range(_MAX_ITERATIONS):
@@ -80,7 +82,7 @@ def constrain(problem: Problem, solution: Solution) -> NDArray[np.float64]:
         frames = np.empty((len(system), 3, 3))
         frames[rows] = system[rows, 3:].reshape(-1, 3, 3)
         rho = np.zeros(solution.gamma.shape)
-        rho[rows[:, None], [0, 2, 5]] = np.sqrt(np.maximum(system[rows, :3], _LIFT))
+        rho[rows[:, None], [0, 2, 5]] = np.sqrt(np.maximum(system[rows, :3], _LEAST_START))
         rho[rows, 6] = solution.gamma[rows, 6]
         rho, cost, converged = minimize(problem, rho, rows=rows, frames=frames)
         solution.gamma[rows] = from_factor(rows, rho, frames)[rows]
@@ -145,7 +147,7 @@ def _advance(
     state: NDArray,
 ) -> int:
     """Accept or reject each trial and set the next; pack the `rows` that go on, and count them."""
-    cost, damping, promise = state[0], state[1], state[2]
+    cost, damping, decrease = state[0], state[1], state[2]
     running = 0
     for position in range(len(rows)):
         v, t, lane = rows[position], position // LANES, position % LANES
@@ -164,15 +166,15 @@ def _advance(
                 before = trial[v, k]
                 trial[v, k] = before + share * tiles[t, k, lane]
                 best[v, k] = trial[v, k] if last else before
-            promise[v] = gain
+            decrease[v] = gain
             cost[v] = max(cost[v] - gain, 0.0) if last else cost[v]
             damping[v] = 0.1 * damping[v] if damping[v] > 2.0 * _LEAST_DAMPING else 0.0
         else:
             for k in range(N_PARAMETERS):
                 trial[v, k] = 0.75 * best[v, k] + 0.25 * trial[v, k]
-            promise[v] *= 0.25
+            decrease[v] *= 0.25
             damping[v] = 10.0 * damping[v] + _LEAST_DAMPING
-        if not last and promise[v] > 1e-5 * tolerance * cost[v] + _NEGLIGIBLE_COST:
+        if not last and decrease[v] > 1e-5 * tolerance * cost[v] + _NEGLIGIBLE_COST:
             rows[running] = v
             running += 1
     return running

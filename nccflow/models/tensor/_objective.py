@@ -5,7 +5,7 @@
 
 `gamma` is (Dxx, Dxy, Dyy, Dxz, Dyz, Dzz, ln S0). The linear fits take h as the identity and t as
 the log signal (Eqs. 2 and 3); the others take h = exp and t as the signal (Eq. 4). The second
-term is a wall: A_j gamma is the diffusivity along an axis j, as a share of its physical limit.
+term is a soft bound: A_j gamma is the diffusivity along an axis j over its physical limit.
 The last two stand in for the prior of the penalised likelihood, and are absent from other fits.
 
 The constrained fits write D = (V L)(V L)' with a fixed rotation V and a lower triangular L, whose
@@ -45,18 +45,18 @@ class Problem(NamedTuple):
     """W, passed through `with_products`."""
     target: NDArray[np.float64]
     """(voxels, measurements): t."""
-    anchor: NDArray[np.float64] = np.empty((0, N_PARAMETERS))
-    """(voxels, 7) for a linear fit, whose w is the squared signal at this gamma."""
-    wall: NDArray[np.float64] = np.empty((0, COST))
-    """A, passed through `with_products`; by default there is no wall."""
-    stiffness: NDArray[np.float64] = np.empty(0)
+    pilot: NDArray[np.float64] = np.empty((0, N_PARAMETERS))
+    """(voxels, 7) for a linear fit, whose w is the squared signal of this first estimate."""
+    bound: NDArray[np.float64] = np.empty((0, COST))
+    """A, passed through `with_products`; by default there is no bound."""
+    bound_weight: NDArray[np.float64] = np.empty(0)
     """(voxels,): k."""
     full_hessian: bool = True
     """False leaves the residuals out of the Hessian, as Levenberg-Marquardt does (Eq. 32)."""
     weights: NDArray[np.float64] = np.empty(0)
     """(measurements,): w for a nonlinear fit; by default 1."""
     prior: NDArray[np.float64] = np.empty((0, N_PARAMETERS + 1))
-    """(voxels, 8): the tilt u and then the ridge r; by default there is no prior."""
+    """(voxels, 8): the linear term u and then the ridge r; by default there is no prior."""
 
 
 def with_products(matrix: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -100,7 +100,7 @@ def project(row: tuple, columns: NDArray, j: int) -> float:
 
 
 @helper
-def beyond_wall(share: float) -> float:
+def beyond_bound(share: float) -> float:
     """Return how far `share` lies outside [-1, 1], with its sign."""
     return share - 1.0 if share > 1.0 else (share + 1.0 if share < -1.0 else 0.0)
 
@@ -109,9 +109,9 @@ def beyond_wall(share: float) -> float:
 def _evaluate(
     columns: NDArray,
     targets: NDArray,
-    anchors: NDArray,
-    wall: NDArray,
-    stiffness: NDArray,
+    pilots: NDArray,
+    bound: NDArray,
+    bound_weight: NDArray,
     full_hessian: bool,
     weights: NDArray,
     rows: NDArray,
@@ -119,40 +119,40 @@ def _evaluate(
     tiles: NDArray,
 ) -> None:
     """Sum W' slope and W' diag(curvature) W, with derivatives taken in W_j gamma (Eqs. 13, 15)."""
-    voxel, cost, hardness = np.empty(LANES, np.uintp), np.empty(LANES), np.empty(LANES)
-    point, anchor = np.empty((N_PARAMETERS, LANES)), np.empty((N_PARAMETERS, LANES))
+    voxel, cost, strength = np.empty(LANES, np.uintp), np.empty(LANES), np.empty(LANES)
+    point, pilot = np.empty((N_PARAMETERS, LANES)), np.empty((N_PARAMETERS, LANES))
     factors, sums = np.empty((2, _GROUP, LANES)), np.empty((COST // 7, 7, LANES))
     share = 1.0 if full_hessian else 0.0
     for tile in range(len(tiles)):
         for v in range(LANES):
             voxel[v], cost[v] = rows[min(tile * LANES + v, len(rows) - 1)], 0.0
-            hardness[v] = stiffness[voxel[v]] if len(wall) else 0.0
+            strength[v] = bound_weight[voxel[v]] if len(bound) else 0.0
             for k in range(N_PARAMETERS):
                 point[k, v] = gamma[voxel[v], k]
-                anchor[k, v] = anchors[voxel[v], k] if len(anchors) else 0.0
+                pilot[k, v] = pilots[voxel[v], k] if len(pilots) else 0.0
         sums.fill(0.0)
-        for start in range(0, len(columns) + len(wall), _GROUP):
-            is_wall = start >= len(columns)
-            matrix, first = (wall, start - len(columns)) if is_wall else (columns, start)
-            touched = not is_wall
+        for start in range(0, len(columns) + len(bound), _GROUP):
+            is_bound = start >= len(columns)
+            matrix, first = (bound, start - len(columns)) if is_bound else (columns, start)
+            active = not is_bound
             for i in range(_GROUP):
                 row, slope, curvature = seven(matrix, first + i, 0), factors[0, i], factors[1, i]
-                if is_wall:
+                if is_bound:
                     for v in range(LANES):
-                        excess = beyond_wall(project(row, point, v))
-                        curvature[v] = hardness[v] * (excess != 0.0)
+                        excess = beyond_bound(project(row, point, v))
+                        curvature[v] = strength[v] * (excess != 0.0)
                         slope[v] = curvature[v] * excess
                         cost[v] += 0.5 * slope[v] * excess
-                        touched |= excess != 0.0
+                        active |= excess != 0.0
                     continue
-                # Beyond the last measurement W_j is zero, so only the cost must be spared.
+                # Beyond the last measurement W_j is zero, so only the cost must leave it out.
                 j, half = (first + i, 0.5) if first + i < targets.shape[1] else (0, 0.0)
                 for v in range(LANES):
                     slope[v] = targets[voxel[v], j]
-                if len(anchors):
+                if len(pilots):
                     for v in range(LANES):
                         residual = slope[v] - project(row, point, v)
-                        curvature[v] = exp(2.0 * project(row, anchor, v))
+                        curvature[v] = exp(2.0 * project(row, pilot, v))
                         slope[v] = -curvature[v] * residual
                         cost[v] -= half * slope[v] * residual
                 else:
@@ -163,7 +163,7 @@ def _evaluate(
                         slope[v] = -weight * signal * residual
                         curvature[v] = weight * signal * (signal - share * residual)
                         cost[v] += half * weight * residual * residual
-            for part in range(len(sums) if touched else 0):
+            for part in range(len(sums) if active else 0):
                 a, b = seven(matrix, first, 7 * part), seven(matrix, first + 1, 7 * part)
                 c, d = seven(matrix, first + 2, 7 * part), seven(matrix, first + 3, 7 * part)
                 f, total = factors[min(part, 1)], sums[part]
@@ -184,13 +184,13 @@ def _add_prior(prior: NDArray, rows: NDArray, gamma: NDArray, tiles: NDArray) ->
         tile, lane = position // LANES, position % LANES
         ridge, cost = prior[v, N_PARAMETERS], prior[v, 6]
         for k in range(N_PARAMETERS):
-            pull = 0.0
+            slope = 0.0
             for j in range(6):
-                pull += ridge * ANISOTROPY[k, j] * gamma[v, j]
+                slope += ridge * ANISOTROPY[k, j] * gamma[v, j]
             for j in range(k + 1):
                 tiles[tile, HESSIAN[k, j], lane] += ridge * ANISOTROPY[k, j]
-            tiles[tile, k, lane] += pull - prior[v, k]
-            cost += (0.5 * pull - prior[v, k]) * gamma[v, k]
+            tiles[tile, k, lane] += slope - prior[v, k]
+            cost += (0.5 * slope - prior[v, k]) * gamma[v, k]
         tiles[tile, COST, lane] += cost
 
 
@@ -253,13 +253,13 @@ def _chain_rule(
                 product[k] = total
             tiles[tile, p, lane] = slope
             for q in range(p + 1):
-                total, bend = 0.0, 0.0
+                total, second = 0.0, 0.0
                 for k in range(N_PARAMETERS):
                     total += product[k] * jacobian[q, k]
                 if p < 6 and COLUMN[p] == COLUMN[q]:
                     for k in range(6):
                         a, b, i, j = ROW[k], COLUMN[k], ROW[p], ROW[q]
-                        bend += by_gamma[k] * frames[v, a, i] * frames[v, b, j]
-                        bend += by_gamma[k] * frames[v, b, i] * frames[v, a, j]
-                keep = full_hessian or (p == q and bend > 0.0)
-                tiles[tile, HESSIAN[p, q], lane] = total + bend if keep else total
+                        second += by_gamma[k] * frames[v, a, i] * frames[v, b, j]
+                        second += by_gamma[k] * frames[v, b, i] * frames[v, a, j]
+                keep = full_hessian or (p == q and second > 0.0)
+                tiles[tile, HESSIAN[p, q], lane] = total + second if keep else total

@@ -4,15 +4,15 @@
 
 **Anisotropy.** a² is the sum of the eigenvalues' squared distances from MD, and v is the amount
 that noise alone adds to it. This is Stein's (1981) harmonic prior on the five anisotropic
-components of the tensor, rounded off within the noise. It pulls on anisotropy that noise could
-explain, and lets go of anisotropy that stands clear of it.
+components of the tensor, rounded off within the noise. It shrinks anisotropy that noise could
+explain, and hardly changes anisotropy that is well above the noise.
 
-**The floor.** The likelihood is flat where a signal sinks into the noise, so diffusivities run
-away. u is the gradient of a share of log det I, where I is the Fisher information (Firth 1993).
+**The floor.** The likelihood is flat where a signal is below the noise, so diffusivities
+diverge. u is the gradient of a share of log det I, where I is the Fisher information (Firth 1993).
 It favours tensors whose signal can be measured.
 
 v and u are fixed at a first estimate of each voxel. No term holds a typical diffusivity or
-signal, and both lose their hold as sigma vanishes.
+signal, and both become negligible as sigma vanishes.
 """
 
 from typing import NamedTuple
@@ -43,7 +43,7 @@ _LOWEST_LOG_SNR, _HIGHEST_LOG_SNR = -15.0, 75.0  # The fourth power of the SNR m
 class Prior(NamedTuple):
     """The prior of each voxel of a block."""
 
-    tilt: NDArray[np.float64]
+    linear: NDArray[np.float64]
     """(voxels, 7): u."""
     spread: NDArray[np.float64]
     """(voxels,): v."""
@@ -76,21 +76,23 @@ def _squared_anisotropy(gamma: NDArray, v: int) -> float:
 
 
 @kernel
-def _penalty(tilt: NDArray, spread: NDArray, gamma: NDArray, rows: NDArray, cost: NDArray) -> None:
+def _penalty(
+    linear: NDArray, spread: NDArray, gamma: NDArray, rows: NDArray, cost: NDArray
+) -> None:
     for i, v in enumerate(rows):
         cost[i] = 0.5 * _STEIN_POWER * log(_squared_anisotropy(gamma, i) + spread[v])
         for k in range(N_PARAMETERS):
-            cost[i] -= tilt[v, k] * gamma[i, k]
+            cost[i] -= linear[v, k] * gamma[i, k]
 
 
 @kernel
 def _majorant(
-    tilt: NDArray, spread: NDArray, gamma: NDArray, rows: NDArray, sigma: NDArray, terms: NDArray
+    linear: NDArray, spread: NDArray, gamma: NDArray, rows: NDArray, sigma: NDArray, terms: NDArray
 ) -> None:
     for i, v in enumerate(rows):
         variance = sigma[v] ** 2
         for k in range(N_PARAMETERS):
-            terms[i, k] = variance * tilt[v, k]
+            terms[i, k] = variance * linear[v, k]
         terms[i, -1] = variance * _STEIN_POWER / (_squared_anisotropy(gamma, i) + spread[v])
 
 
@@ -136,7 +138,7 @@ def _make_prior(
     log_sigma: NDArray,
     log_scales: NDArray,
     n_coils: NDArray,
-    tilt: NDArray,
+    linear: NDArray,
     spread: NDArray,
 ) -> None:
     """A log signal at the SNR theta holds close to the information w = theta⁴ / (theta² + N).
@@ -145,7 +147,7 @@ def _make_prior(
     """
     point, sums = np.empty((N_PARAMETERS, LANES)), np.empty((N_PARAMETERS, LANES))
     power, weights = np.empty((len(columns), LANES)), np.empty((len(columns), LANES))
-    tile, n, pull = np.empty((COST, LANES)), np.empty(LANES), np.empty(LANES)
+    tile, n, slope = np.empty((COST, LANES)), np.empty(LANES), np.empty(LANES)
     twice = np.full(COST, 2.0)  # An element off the diagonal stands for two.
     for k in range(N_PARAMETERS):
         twice[HESSIAN[k, k]] = 1.0
@@ -167,14 +169,14 @@ def _make_prior(
         _covariance(columns, weights, tile)
         sums.fill(0.0)
         for j in range(len(columns)):
-            pull.fill(0.0)
+            slope.fill(0.0)
             for k in range(N_PARAMETERS, COST):
                 product = twice[k] * columns[j, k]
                 for v in range(LANES):
-                    pull[v] += product * tile[k, v]
+                    slope[v] += product * tile[k, v]
             for v in range(LANES):
-                leverage = min(max(pull[v] * weights[j, v], 0.0), 1.0)
-                pull[v] = leverage * (4.0 - 2.0 * power[j, v] / (power[j, v] + n[v]))
+                leverage = min(max(slope[v] * weights[j, v], 0.0), 1.0)
+                slope[v] = leverage * (4.0 - 2.0 * power[j, v] / (power[j, v] + n[v]))
                 # A signal lost in the noise would make v infinite, and so switch the prior off
                 # where it is needed most. Hence theta² is raised by its own standard error.
                 raised = power[j, v] + 2.0 * np.sqrt(n[v])
@@ -182,12 +184,12 @@ def _make_prior(
             for k in range(N_PARAMETERS):
                 factor = _INFORMATION_SHARE * columns[j, k]
                 for v in range(LANES):
-                    sums[k, v] += factor * pull[v]
+                    sums[k, v] += factor * slope[v]
         _covariance(columns, weights, tile)
         for v in range(count):
             total = 0.0
             for a in range(N_PARAMETERS):
-                tilt[first + v, a] = sums[a, v]
+                linear[first + v, a] = sums[a, v]
                 for b in range(N_PARAMETERS):
                     total += ANISOTROPY[a, b] * tile[HESSIAN[a, b], v]
             spread[first + v] = abs(total)

@@ -34,7 +34,7 @@ _NOT_FITTED, _CLIPPED = int(TensorFlag.NOT_FITTED), int(TensorFlag.CLIPPED)
 
 @kernel
 def screen(signal: NDArray, b0_volumes: NDArray, peaks: NDArray, flags: NDArray) -> None:
-    """Divide each row of `signal` by its peak, in place, and flag the rows that are unsound."""
+    """Divide each row of `signal` by its peak, in place, and flag the rows that are invalid."""
     for v in range(len(signal)):
         peak, zero = 0.0, 0.0
         for j in range(signal.shape[1]):

@@ -101,11 +101,11 @@ def cone_angle(covariance: NDArray, confidence: float, freedom: float) -> NDArra
     # The squared error is `total` times r² (share cos² + (1 - share) sin²), at a uniform angle.
     shares = np.linspace(0, 0.5, 33)
     cos2 = np.cos((np.arange(64) + 0.5) * np.pi / 128) ** 2
-    stretch = np.outer(shares, cos2) + np.outer(1 - shares, 1 - cos2)
+    factors = np.outer(shares, cos2) + np.outer(1 - shares, 1 - cos2)
     low, high = np.full(len(shares), -30.0), np.full(len(shares), 30.0)
     for _ in range(40):
         middle = (low + high) / 2
-        r2 = np.exp(middle)[:, None] / stretch
+        r2 = np.exp(middle)[:, None] / factors
         beyond = np.exp(-r2 / 2) if np.isinf(freedom) else (1 + r2 / freedom) ** (-freedom / 2)
         narrow = beyond.mean(axis=1) > 1 - confidence
         low, high = np.where(narrow, middle, low), np.where(narrow, high, middle)
