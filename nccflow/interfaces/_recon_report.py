@@ -18,6 +18,7 @@ class ReconReport(Report):
     input_spec = _ReconReportInputSpec
 
     def _run(self) -> None:
-        page = partial(recon_page, read_inputs(self.inputs), self.inputs.trajectory_units)
+        units = self._input("trajectory_units") or "auto"
+        page = partial(recon_page, read_inputs(self.inputs), units)
         is_mrtrix = len(self.inputs.tables()) == 1
         self._write_page(page, self._input("series_file") or (), mrtrix_table=is_mrtrix)

@@ -164,21 +164,21 @@ def init_runs_wf(
                                   (("run_prefixes", _item, number), "run_name")]
                                  if join else [("out_prefix", "out_prefix")]),
             (source, mask, [("mask_file", "mask_file")]),
-            (prepare, mask, series),
+            (prepare, mask, [*series]),
             (mask, collect, [("out_files", f"in{3 * number + 1}")]),
         ])  # fmt: skip
         if estimate_noise:
             workflow.connect([
                 (source, noise, [("mask_file", "mask_file"), ("sigma", "sigma"),
                                  ("n_coils", "n_coils"), ("noise_file", "noise_file")]),
-                (prepare, noise, series),
+                (prepare, noise, [*series]),
                 (noise, collect, [("out_files", f"in{3 * number + 2}")]),
             ])  # fmt: skip
         if denoise:
             workflow.connect([
                 (source, noise, [("phase_file", "phase_file")]),
                 (source, denoiser, [("phase_file", "phase_file")]),
-                (prepare, denoiser, series),
+                (prepare, denoiser, [*series]),
                 (mask, denoiser, [("out_file", "roi_file")]),
                 (noise, denoiser, [("sigma_file", "sigma"), ("n_coils_file", "n_coils")]),
                 (denoiser, collect, [("out_files", f"in{3 * number + 3}")]),

@@ -98,7 +98,7 @@ def init_hardi_wf(
         workflow.connect([(inputnode, mask, [*series, ("mask_file", "mask_file")])])
     if sh:
         workflow.connect([
-            (inputnode, harmonics, with_noise),
+            (inputnode, harmonics, [*with_noise]),
             (mask, harmonics, [(mask_port, "mask_file")]),
             (harmonics, outputnode, [("coeff_files", "coeff_files"), ("odf_files", "odf_files"),
                                      ("peaks_files", "peaks_files"), ("gfa_files", "gfa_files")]),
@@ -106,14 +106,14 @@ def init_hardi_wf(
         ])  # fmt: skip
     if csd:
         workflow.connect([
-            (inputnode, fod, with_noise),
+            (inputnode, fod, [*with_noise]),
             (mask, fod, [(mask_port, "mask_file")]),
             (fod, outputnode, [("fod_files", "fod_files")]),
             (fod, collect, [("out_files", "in2")]),
         ])  # fmt: skip
     if csd and not response_files:
         workflow.connect([
-            (inputnode, response, with_noise),
+            (inputnode, response, [*with_noise]),
             (mask, response, [(mask_port, "mask_file")]),
             (response, fod, [("response_files", "response_files")]),
             (response, outputnode, [("response_files", "response_files")]),

@@ -171,7 +171,7 @@ def test_a_disk_that_fills_up_leaves_no_result(study, out, monkeypatch):
 
     monkeypatch.setattr(_publish, "write_blocks", fill_up)
     refuse("disk is full", "noise", study.dwi, out)
-    assert not out.exists()
+    assert [path.is_dir() and path.name[0] for path in out.iterdir()] == ["."]  # It can resume.
 
 
 @pytest.mark.parametrize(

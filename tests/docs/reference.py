@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 import networkx as nx
-from nipype import IdentityInterface, Merge
+from nipype import Function, IdentityInterface, Merge, Node
 
 from nccflow import interfaces, workflows
 from nccflow.cli import main
@@ -114,20 +114,69 @@ def graph(workflow):
     nodes = [node for node in flat if not isinstance(node.interface, IdentityInterface | Merge)]
     order = nx.transitive_reduction(nx.transitive_closure_dag(flat).subgraph(nodes))
     names = {node: re.sub(r"\W", "_", node.fullname.split(".", 1)[1]) for node in nodes}
-    lines = [f"{names[node]}[{type(node.interface).__name__}]" for node in nodes]
+    lines = []
+    for parent in sorted({node._hierarchy for node in nodes}):
+        own = (x for x in nodes if x._hierarchy == parent)
+        boxes = sorted(f'{names[x]}["{x.name}: {type(x.interface).__name__}"]' for x in own)
+        _, *path = parent.split(".")
+        lines += (
+            [f"subgraph {'.'.join(path)}", *(f"    {x}" for x in boxes), "end"] if path else boxes
+        )
     edges = [f"{names[a]} --> {names[b]}" for a, b in order.edges]
-    return "\n    ".join(["```mermaid\nflowchart LR", *sorted(lines), *sorted(edges)]) + "\n```"
+    return "\n    ".join(["```mermaid\nflowchart LR", *lines, *sorted(edges)]) + "\n```"
+
+
+def _lab_step():
+    return Node(
+        Function(function="def f(in_file): pass", output_names=["out_file", "out_bvec"]), "eddy"
+    )
+
+
+# Each route: its title, the command that takes it, its builder and the builder's arguments.
+ROUTES = (
+    ("Denoise, correct and fit", "run --correct", "init_dwi_wf", "correct=True"),
+    ("Denoise and fit", "run", "init_dwi_wf", ""),
+    ("Fit raw data by its likelihood", "run --no-denoise", "init_dwi_wf", "denoise=False"),
+    (
+        "Fit a series as it is",
+        "run --already-denoised",
+        "init_dwi_wf",
+        "denoise=False, likelihood=False",
+    ),
+    (
+        "Correct without denoising",
+        "run --no-denoise --correct",
+        "init_dwi_wf",
+        "denoise=False, correct=True",
+    ),
+    ("Correct and join", "run --correct --join", "init_dwi_wf", "correct=True, join=['pa.nii']"),
+    ("Join runs as they lie", "run --join", "init_dwi_wf", "join=['run2.nii']"),
+    ("Your own correction", "", "init_dwi_wf", "preproc=step"),
+    ("Denoise only", "", "init_denoise_wf", ""),
+    ("Correct a denoised series", "", "init_correct_wf", ""),
+    ("Tensors", "", "init_dti_wf", ""),
+    ("Harmonics and fibre ODFs", "", "init_hardi_wf", "csd=True"),
+    ("Reconstruct", "recon", "init_recon_wf", ""),
+    ("Reconstruct and fit", "recon --tensor", "init_kspace_dwi_wf", ""),
+    (
+        "Reconstruct, denoise, correct and fit",
+        "recon --method sense --tensor --correct",
+        "init_kspace_dwi_wf",
+        "method='sense', correct=True",
+    ),
+)
 
 
 def graphs():
-    yield "Each box is a node, named by its interface. [workflows.md](workflows.md) has the ports."
-    for name in workflows.__all__:
-        if name.startswith("init_"):
-            builder = getattr(workflows, name)
-            options = {"csd": True} if name == "init_hardi_wf" else {}
-            yield f"## {name}({'csd=True' if options else ''})"
-            yield summary(builder)
-            yield graph(builder(**options))
+    yield (
+        "Each box is a node, with its name and its interface, and each frame is a nested workflow. "
+        "An arrow that others imply is left out. [workflows.md](workflows.md) has the ports."
+    )
+    for title, command, builder, arguments in ROUTES:
+        call = f"{builder}({arguments})"
+        yield f"## {title}"
+        yield f"`{call}`" + f", or `nccflow {command}`" * bool(command)
+        yield graph(eval(call, {**vars(workflows), "step": _lab_step()}))
 
 
 def pages():
