@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
-ISSUERS = ("warn", "notes.append")
+ISSUERS = ("warn", "notes.append", "warnings.append")
 LEAST_LETTERS = 15  # With fewer, a call only passes on a message that was written elsewhere.
 LEAST_WARNINGS = 50  # Finding no more means that `messages` misses a way to warn.
 
