@@ -14,7 +14,7 @@ class AlignedInputSpec(BaseInterfaceInputSpec):
     run = traits.Range(low=0, usedefault=True, desc="the place of the series among its runs")
 
 
-class _InputSpec(_EstimateNoiseInputSpec, AlignedInputSpec):
+class _NoiseAlignedInputSpec(_EstimateNoiseInputSpec, AlignedInputSpec):
     brain_file = InputFile(mandatory=True, desc="the voxels whose measurements follow the head")
 
 
@@ -24,7 +24,7 @@ class NoiseAligned(EstimateNoise):
     Motion would otherwise pass for noise. A phase does not follow, so complex data stays as it is.
     """
 
-    input_spec = _InputSpec
+    input_spec = _NoiseAlignedInputSpec
 
     def _values(self, series: Series) -> NDArray:
         if series.image.is_complex or self._input("phase_file") or self._input("sigma"):

@@ -37,6 +37,7 @@ class ReceiveCorrected(SeriesInterface):
     def _run(self) -> None:
         series, before = self._open_series(), open_series(self.inputs.before_file)
         carried = {"NoiseFloor": "removed", **before.acquisition, **before.former_noise}
+        carried.pop("pe_scheme", None)  # MRtrix3 would undistort the series again.
         if nib.aff2axcodes(series.grid.affine) != nib.aff2axcodes(before.grid.affine):
             carried = {key: x for key, x in carried.items() if key not in _ALONG_AXES}
         elif series.grid.shape != before.grid.shape:

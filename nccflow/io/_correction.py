@@ -17,8 +17,8 @@ from nccflow.io._series import Series
 from nccflow.io._sidecars import read_sidecar
 from nccflow.io._tsv import write_tsv
 
-# These name other files of the raw dataset.
-_RAW_ONLY = ("B0FieldIdentifier", "B0FieldSource", "MultipartID")
+# These name other files of the raw dataset, or tell MRtrix3 how each volume is still distorted.
+_RAW_ONLY = ("B0FieldIdentifier", "B0FieldSource", "MultipartID", "pe_scheme")
 _SHIFT = "Shift of the brain's centre to the {}, from the first b=0 image"
 _TURN = "Right-handed rotation about the scanner's axis that points to the {}"
 _SIDES = {"x": "right", "y": "front", "z": "top"}

@@ -10,7 +10,9 @@ import numpy as np
 from nccflow.core import CORRECTION, INSPECTION, SLICE_SIGNAL, in_corrected
 from nccflow.inspection import Finding, check_labels, enforce, inspect_series, kept_volumes
 from nccflow.io._series import Series
+from nccflow.noise import as_series, rounding_step
 
+_BLANK = 0.01  # A background below this share of the image's mean holds no noise.
 _CORRECTED = ("motion", "eddy", "lost-slice", "gain-step", "drift")
 
 
@@ -74,9 +76,16 @@ def looks_denoised(sidecar: Mapping[str, Any]) -> bool:
 
 
 def has_noise_floor(series: Series) -> bool:
-    """Return whether a series is raw. Other tools drop our mark, so without it the values tell."""
-    if not series.is_raw or "NoiseFloor" in series.sidecar:
+    """Return whether a series is raw. Other tools drop our mark, so without it the values tell.
+
+    Raw values are a scanner's integers, or at least have a noisy background.
+    """
+    if not series.is_raw or "NoiseFloor" in series.sidecar or series.image.is_complex:
         return series.is_raw
+    last = np.nan_to_num(series.data[..., -1], posinf=0)
+    has_background = np.percentile(last, 10) > _BLANK * last.mean()
+    if not (has_background or rounding_step(as_series(series.data, series.gtab, None, None))):
+        return False
     found = inspect_series(series.data, series.gtab, voxel_size=series.grid.voxel_size)
     return all(finding.kind != "denoised" for finding in found.findings)
 

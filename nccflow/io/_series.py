@@ -30,10 +30,9 @@ _OWN_ENTRIES = {
     *("B0Threshold", "MedianNCoils", "MedianSigma", "Model", "NoiseFloor", "SNR"),
     *("GeneratedBy", "Settings", "SidecarVersion", "Sources", "Warnings", "Notes"),
     *(RUN_NAME, SLICE_SIGNAL, VOLUME_SCALES),
+    # MRtrix3 would prefer this table to the files beside a result, which may be rotated or shorter.
+    "dw_scheme",
 }
-# MRtrix3's tables, with a row for each volume. It would prefer them to the files beside a result,
-# although volumes may have been left out, rotated or undistorted since.
-_SCHEMES = {"dw_scheme", "pe_scheme"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +65,7 @@ class Series:
     @property
     def acquisition(self) -> dict[str, Any]:
         """The entries of the sidecar that describe the scan, which a derived series inherits."""
-        dropped = _OWN_ENTRIES | _SCHEMES
-        return {key: value for key, value in self.sidecar.items() if key not in dropped}
+        return {key: value for key, value in self.sidecar.items() if key not in _OWN_ENTRIES}
 
     @property
     def former_noise(self) -> dict[str, Any]:
@@ -100,6 +98,8 @@ class Series:
         """Return the series of some `volumes`, whose values are then read; `image` stays whole."""
         data, gtab = self.data, self.gtab
         if len(volumes) < data.shape[3]:
+            if isinstance(rows := sidecar.get("pe_scheme"), list) and len(rows) == data.shape[3]:
+                sidecar = {**sidecar, "pe_scheme": [rows[volume] for volume in volumes]}
             data = data.T[volumes].T
             gtab = None if gtab is None else subtable(gtab, np.array(volumes))
         chosen = replace(self, gtab=gtab, sidecar=sidecar)

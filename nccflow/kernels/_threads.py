@@ -4,6 +4,8 @@ A pool lives for one call, so no thread is left when Nipype forks. Chunks do not
 number of threads, so neither do results.
 """
 
+import ctypes
+import mmap
 import numbers
 import os
 import sys
@@ -18,12 +20,19 @@ from threadpoolctl import ThreadpoolController
 
 from nccflow.core import InputError
 
+try:
+    import resource
+except ImportError:  # Windows has no such limits.
+    resource = None  # type: ignore[assignment]
+
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 _lock = threading.Lock()
 _limits = ExitStack()
 _users = 0
+_BUFFER_BYTES = 33 * 2**20  # A little more than OpenBLAS takes for each thread that calls it.
+_buffers: dict[str, int] = {}  # How many of them each library holds.
 
 
 def resolve_threads(num_threads: int | None) -> int:
@@ -43,16 +52,41 @@ def _controller(n_modules: int) -> ThreadpoolController:
     return ThreadpoolController()
 
 
+def _reserve_blas_buffers(threads: int) -> None:
+    """Under `ulimit -v`, have OpenBLAS take its buffers now, or raise a `MemoryError`.
+
+    When it cannot get one in the middle of a call, it tries again for ever or ends the process.
+    """
+    if resource is None or resource.getrlimit(resource.RLIMIT_AS)[0] == resource.RLIM_INFINITY:
+        return
+    for library in _controller(len(sys.modules)).lib_controllers:
+        allocate = getattr(library.dynlib, "blas_memory_alloc", None)
+        if allocate is not None and (missing := threads - _buffers.get(library.filepath, 0)) > 0:
+            try:
+                mmap.mmap(-1, missing * _BUFFER_BYTES).close()
+            except OSError:
+                raise MemoryError("There is no room for the buffers of BLAS.") from None
+            allocate.restype = ctypes.c_void_p
+            for buffer in [allocate(0) for _ in range(threads)]:
+                library.dynlib.blas_memory_free(ctypes.c_void_p(buffer))  # It keeps them for reuse.
+            _buffers[library.filepath] = threads
+
+
 def serial_libraries() -> AbstractContextManager:
     """Hold BLAS and OpenMP to one thread. Their idle threads spin, and would slow the pool's."""
+    _reserve_blas_buffers(1)
     return _controller(len(sys.modules)).limit(limits=1)
 
 
 @contextmanager
-def serial_blas() -> Iterator[None]:
-    """Hold BLAS to one thread. The limit is global, so nested and concurrent uses share it."""
+def serial_blas(threads: int = 1) -> Iterator[None]:
+    """Hold BLAS to one thread in each of the `threads` that will call it.
+
+    The limit is global, so nested and concurrent uses share it.
+    """
     global _users
     with _lock:
+        _reserve_blas_buffers(threads)
         if _users == 0:
             _limits.enter_context(_controller(len(sys.modules)).limit(limits=1, user_api="blas"))
         _users += 1
@@ -71,7 +105,7 @@ def map_items(
     """Return `work(item)` for each item, in order, computed on up to `num_threads` threads."""
     items = list(items)
     workers = min(resolve_threads(num_threads), len(items))
-    with serial_blas():
+    with serial_blas(workers):
         if workers <= 1:
             return [work(item) for item in items]
         with ThreadPoolExecutor(workers, thread_name_prefix="nccflow") as pool:

@@ -11,6 +11,7 @@ from typing import Any
 
 from nccflow.core import InputError, listed, muted_warnings, warn
 from nccflow.steps._correct import ALIGN, CORRECT
+from nccflow.steps._csd import CSD
 from nccflow.steps._noise import NOISE
 from nccflow.steps._order import FITS, RUN_STEPS, SENSE_ONLY, SERIES_STEPS
 from nccflow.steps._step import (
@@ -91,6 +92,11 @@ def check_options(options: Options) -> None:
             f"The {method} fit is for raw data, and after denoising it would remove the noise "
             "floor twice; give the raw series with denoise=False (--no-denoise)."
         )
+    responses = (
+        _is_set(CSD[x], options) for x in ("multi_tissue", "response_files", "fa_threshold")
+    )
+    if any(responses) and options["sh"] and not options["csd"]:
+        raise InputError("Responses serve only the deconvolution; set csd (--csd) too.")
     for option in (*ALIGN.options, *CORRECT.options):
         if _is_set(option, options) and not correct:
             raise InputError(

@@ -56,8 +56,6 @@ def init_hardi_wf(
     response_files, shells = as_list(response_files), as_list(shells)
     if not (sh or csd):
         raise InputError("The workflow has nothing to fit; set sh or csd.")
-    if (multi_tissue or response_files or fa_threshold) and not csd:
-        raise InputError("Responses serve only the deconvolution; set csd (--csd) too.")
     check_options(dict(
         tensor=False, sh=sh, csd=csd, multi_tissue=multi_tissue, response_files=response_files,
         fa_threshold=fa_threshold, smooth=smooth, shells=shells,

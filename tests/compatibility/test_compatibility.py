@@ -1,5 +1,6 @@
 """Programs written against a release, and the files that it stored, keep working."""
 
+import importlib
 import json
 import pickle
 import shutil
@@ -83,3 +84,33 @@ def test_pickles_load_and_their_models_still_fit(stored):
     assert found["flag"] is TensorFlag.CLIPPED
     assert found["response"].wm[-1, 0] > 0
     np.testing.assert_allclose(found["kspace"].data.squeeze(), np.load(stored / "k.npy"), atol=1e-5)
+
+
+# What the results in the working folders of the releases name, and what their packages offered.
+FORMER_NAMES = {
+    "interfaces._base": "SeriesOutputSpec",
+    "interfaces._corrected": "JoinRuns ReceiveCorrected _JoinOutputSpec",
+    "interfaces._correction": "ApplyAlignment CorrectSeries _CorrectSeriesOutputSpec",
+    "interfaces._csd": "EstimateResponse FitCSD _EstimateResponseOutputSpec _FitCSDOutputSpec",
+    "interfaces._mask": "BrainMask CorrectedMask _BrainMaskOutputSpec",
+    "interfaces._motion": "DenoiseAligned EstimateField EstimateMotion NoiseAligned "
+    "_DenoiseAlignedOutputSpec _EstimateFieldOutputSpec _EstimateMotionOutputSpec",
+    "interfaces._noise": "EstimateNoise NCCDenoise _EstimateNoiseOutputSpec _NCCDenoiseOutputSpec",
+    "interfaces._prepare": "PrepareSeries ReceiveCorrected _PrepareOutputSpec",
+    "interfaces._publish": "Publish _PublishOutputSpec",
+    "interfaces._recon": "NLTVBregmanRecon SenseRecon _ReconOutputSpec _SenseOutputSpec",
+    "interfaces._report": "ReconReport SeriesReport _ReportOutputSpec",
+    "interfaces._sh": "FitSH _FitSHOutputSpec",
+    "interfaces._tensor": "FitTensor _FitTensorOutputSpec",
+    "patches": "Patches Spectrum",
+    "rawdata": "KSpace open_kspace read_kspace",
+    "workflows": "Study init_kspace_file_wf init_series_wf run_study run_workflow",
+}
+
+
+@pytest.mark.parametrize("path", FORMER_NAMES)
+def test_former_import_paths_lead_to_the_present_code(path):
+    module = importlib.import_module(f"nccflow.{path}")
+    for name in FORMER_NAMES[path].split():
+        assert pickle.loads(pickle.dumps(item := getattr(module, name))) is item
+    assert not hasattr(module, "never_there")

@@ -1,3 +1,5 @@
+import subprocess
+import sys
 import threading
 
 import numpy  # noqa: F401  (loads BLAS)
@@ -29,3 +31,33 @@ def test_blas_is_serial_inside_and_no_thread_outlives_the_call():
 def test_bad_thread_counts_are_refused():
     with pytest.raises(InputError, match="num_threads"):
         map_chunks(print, 1, 1, 0)
+
+
+_UNDER_A_LIMIT = """
+import resource, sys
+import numpy as np
+from scipy import linalg
+from nccflow.kernels import map_items, serial_blas
+
+used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (used + (int(sys.argv[1]) << 20),) * 2)
+resource.setrlimit(resource.RLIMIT_CPU, (20, 20))
+matrix, held = np.eye(200), []
+try:
+    with serial_blas():
+        try:
+            while True:
+                held.append(bytearray(2**22))
+        except MemoryError:
+            del held[-1:]  # Room for the matrices, but not for a buffer of BLAS.
+        print(linalg.cho_factor(matrix @ matrix)[0].sum())
+except MemoryError:
+    print("refused")
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.parametrize(("spare", "printed"), [(20, "refused"), (200, "200.0")])
+def test_blas_does_not_hang_when_memory_runs_out(spare, printed):
+    command = [sys.executable, "-c", _UNDER_A_LIMIT, str(spare)]
+    assert subprocess.run(command, capture_output=True, text=True).stdout.strip() == printed

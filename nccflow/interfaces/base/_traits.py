@@ -27,9 +27,13 @@ class OneOrMore(InputMultiObject):
     """A list, which may be given as one value, a tuple or an array."""
 
     def validate(self, spec: Any, name: str, value: Any) -> Any:
-        if isdefined(value) and any(isinstance(item, bool) for item in as_list(value)):
+        if not isdefined(value):
+            return value
+        items = as_list(value)
+        if any(isinstance(item, bool) for item in items):
             self.error(spec, name, value)  # A mask of volumes would pass for the numbers 0 and 1.
-        return super().validate(spec, name, as_list(value) if isdefined(value) else value)
+        whole = [int(x) if isinstance(x, float) and x.is_integer() else x for x in items]
+        return super().validate(spec, name, whole)
 
 
 def with_options(*options: Option) -> Callable[[type], type]:

@@ -1,0 +1,141 @@
+"""A command and its builder refuse the same inputs, and warn of the same unused options."""
+
+import json
+import re
+import warnings
+
+import numpy as np
+import pytest
+
+from nccflow import DataWarning, InputError
+from nccflow.core import beside
+from nccflow.steps import SENSE_STEPS, SERIES_STEPS, as_list, options_of, ports_of
+from nccflow.workflows import init_dwi_wf, init_kspace_dwi_wf, run_workflow
+from tests.support.commands import refuse, succeed
+from tests.support.study import load, save, sidecar, write_study
+
+OPTIONS = options_of([*SENSE_STEPS, *SERIES_STEPS])
+SWITCHES = {"denoise": "--no-denoise", "likelihood": "--already-denoised", "csd": "--csd"}
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """Small series that differ from `ap.nii.gz` in one way each."""
+    folder = tmp_path_factory.mktemp("inputs")
+
+    def series(name, directions=12, **entries):
+        study = write_study(folder, name, shape=(12, 12, 6), shells=((1000, directions),))
+        beside(study.dwi, ".json").write_text(
+            json.dumps({"PhaseEncodingDirection": "j-"} | entries)
+        )
+        return study
+
+    series("ap"), series("again"), series("few", directions=5)
+    series("pa", PhaseEncodingDirection="j"), series("across", PhaseEncodingDirection="i")
+    series("denoised", NoiseFloor="removed"), series("corrected", Correction={})
+    bare, short, waves = series("bare"), series("short"), series("complex")
+    bare.bval.unlink(), bare.bvec.unlink()
+    save(short.dwi, load(short.dwi)[..., 1:])
+    save(waves.dwi, load(waves.dwi).astype("c8"))
+    save(folder / "small.nii.gz", np.ones((5, 5, 5), "u1"))
+    (folder / "text.nii.gz").write_text("text")
+    (folder / "fibre.txt").write_text("1000 -400 100\n")
+    (folder / "words.txt").write_text("no numbers\n")
+    np.save(folder / "k.npy", np.ones((8, 8), "c8"))
+    return folder
+
+
+def flags_for(options):
+    """Return the words of a command that stand for the arguments and ports of a builder."""
+    words = [*as_list(options.get("join")), "--join"] if "join" in options else []
+    for name, value in options.items():
+        if name in SWITCHES:
+            words.append(SWITCHES[name])
+        elif name not in ("in_file", "join"):
+            text = [] if isinstance(value, bool) else [",".join(map(str, as_list(value)))]
+            words += [OPTIONS[name].spelling, *text]
+    return [options["in_file"], *words]
+
+
+def run_builder(options, work):
+    is_kspace = options["in_file"].endswith(".npy")
+    ports = ports_of(SERIES_STEPS)
+    builder = init_kspace_dwi_wf if is_kspace else init_dwi_wf
+    workflow = builder(**{name: x for name, x in options.items() if name not in ports})
+    workflow.base_dir = str(work)
+    for name in options.keys() & ports:
+        setattr(workflow.inputs.inputnode, name, str(work.parent / "in" / options[name]))
+    return run_workflow(workflow)
+
+
+@pytest.fixture
+def here(folder, tmp_path, monkeypatch):
+    (tmp_path / "in").symlink_to(folder)
+    monkeypatch.chdir(tmp_path / "in")
+    return tmp_path
+
+
+REFUSALS = {
+    "differ in phase encoding": {"join": "pa.nii.gz"},
+    "given twice": {"join": "ap.nii.gz"},
+    "Only some of .* are raw": {"join": "denoised.nii.gz"},
+    "Each run has its own noise": {"join": "again.nii.gz", "denoise": False},
+    "Only the correction uses reverse_file": {"reverse_file": "pa.nii.gz"},
+    "Only the correction uses phase_encoding": {"phase_encoding": "j"},
+    "Only the correction uses readout_time": {"readout_time": 0.05},
+    "Only the correction uses unring": {"unring": True},
+    "in the same direction as": {"correct": True, "reverse_file": "again.nii.gz"},
+    "phase-encoded across": {"correct": True, "reverse_file": "across.nii.gz"},
+    "2 directions .* for 1 series": {"correct": True, "phase_encoding": ["j", "j-"]},
+    "already corrected": {"in_file": "corrected.nii.gz", "correct": True},
+    "does not hold after resampling": {"correct": True, "denoise": False, "fit_method": "ML"},
+    "remove the noise floor twice": {"fit_method": "PML"},
+    "no gradient table": {"in_file": "bare.nii.gz"},
+    "14 entries but the image has 13": {"in_file": "short.nii.gz"},
+    "complex and the fits are not": {"in_file": "complex.nii.gz", "denoise": False},
+    "6 distinct directions": {"in_file": "few.nii.gz", "max_b": 1500},
+    "no shell at b=700": {"shells": 700},
+    "no volume 14 to leave out": {"leave_out": np.array([14])},
+    "small.nii.gz": {"mask_file": "small.nii.gz"},
+    "not a NIfTI image": {"noise_file": "text.nii.gz"},
+    "serve only the deconvolution": {"multi_tissue": True},
+    "words.txt": {"csd": True, "response_files": "words.txt"},
+    "is for raw magnitudes": {"in_file": "k.npy", "fit_method": "ML"},
+    "correct .* acts between SENSE": {"in_file": "k.npy", "correct": True},
+    "leave_out .* acts between SENSE": {"in_file": "k.npy", "leave_out": np.array([0])},
+    "reverse_file .* acts between SENSE": {"in_file": "k.npy", "reverse_file": "pa.nii.gz"},
+    "reconstruct it first": {
+        **{"in_file": "k.npy", "method": "sense", "correct": True, "reverse_file": "k.npy"}
+    },
+}
+
+
+@pytest.mark.parametrize("cause", REFUSALS)
+def test_command_and_builder_refuse_alike_before_any_work(here, cause):
+    options = {"in_file": "ap.nii.gz", **REFUSALS[cause]}
+    command = ["recon", "--tensor"] if options["in_file"].endswith(".npy") else ["run"]
+    refuse(cause, *command, *flags_for(options), here / "out")
+    with pytest.raises(InputError, match=cause):
+        run_builder(options, here / "work")
+    assert not (here / "out").exists() and not list(here.glob("work/**/*.nii*"))
+
+
+@pytest.mark.parametrize(
+    ("unused", "options"),
+    [
+        (["prior", "weight"], {"denoise": False, "prior": "tv", "weight": 2}),
+        (["sigma"], {"likelihood": False, "denoise": False, "sigma": "mask.nii.gz"}),
+        (["patch_size"], {"prior": "tv", "patch_size": 3}),
+        (["fa_threshold"], {"csd": True, "response_files": "fibre.txt", "fa_threshold": 0.5}),
+    ],
+)
+@pytest.mark.slow
+def test_an_option_without_effect_is_named_by_both(here, unused, options):
+    options, pattern = {"in_file": "ap.nii.gz", **options}, r"(\w+) \(--[\w-]+\) has no effect"
+    assert re.findall(pattern, succeed("run", *flags_for(options), here / "out").stderr) == unused
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DataWarning)
+        nodes = {node.name: node for node in run_builder(options, here / "work")}
+    assert set(re.findall(pattern, " ".join(str(x.message) for x in caught))) == set(unused)
+    recorded = sidecar(nodes["tensor"].result.outputs.fa_file)["Warnings"]
+    assert re.findall(pattern, " ".join(recorded)) == unused
