@@ -23,9 +23,8 @@ _MEMORY = Option("memory_gb", Number(), "memory to use here (default: 90% of it)
 _THREADS = Option(
     "omp_nthreads", Count(), "threads for each series (default: its share; 1 on a cluster)"
 )
-_PLUGIN = Option(
-    "plugin", ("MultiProc", "Linear", "SLURM"), "how Nipype runs the series", "MultiProc"
-)
+_PLUGINS = ("MultiProc", "Linear", "SLURM")
+_PLUGIN = Option("plugin", _PLUGINS, "how Nipype runs the series", "MultiProc")
 
 
 class _BIDSApp(click.Command):
@@ -212,6 +211,9 @@ def _choose_plugin(plugin: str, use_plugin: Path | None, **given: Any) -> tuple[
                 )
     if given["sbatch_args"] is not None and plugin != "SLURM":
         raise InputError("Only SLURM takes sbatch arguments; add --plugin SLURM.")
+    for option, plugins in ((_N_PROCS, ("MultiProc", "Linear")), (_MEMORY, ("MultiProc",))):
+        if given[option.name] is not None and plugin in _PLUGINS and plugin not in plugins:
+            _say(f"Warning: {option.spelling} has no effect with the {plugin} plugin.", err=True)
     return plugin, arguments | {name: value for name, value in given.items() if value is not None}
 
 

@@ -28,6 +28,7 @@ from nccflow.core._errors import (
     note,
     recorded_notes,
     warn,
+    warn_unused,
 )
 from nccflow.core._names import (
     ALIGNMENT,

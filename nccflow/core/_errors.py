@@ -34,6 +34,14 @@ def warn(message: str) -> None:
     warnings.warn(message, DataWarning, stacklevel=3)
 
 
+def warn_unused(name: str, flag: str) -> None:
+    """Say that the option `name` was given in vain."""
+    warn(
+        f"{name} ({flag}) has no effect, because no step that runs with these options uses it; "
+        "leave it out, or change the other options."
+    )
+
+
 def note(message: str) -> None:
     """Record what is worth knowing but asks for no action, for the sidecars and the report."""
     _notes.get([]).append(message)

@@ -15,6 +15,7 @@ from nccflow.core import (
     InputError,
     check_choice,
     warn,
+    warn_unused,
 )
 from nccflow.denoising._lowrank import denoise_lowrank
 from nccflow.denoising._plugin import Prior, denoise_plugin
@@ -165,6 +166,10 @@ def denoise_with_diagnostics(
     else:
         parameters, rank = denoise_lowrank(problem, estimate, weight, patch_size, threads)
         rank = (rank * selected).reshape(series.spatial_shape)
+    if patch_size is not None and rank is None:
+        warn_unused("patch_size", "--patch-size")
+    if weight is not None and callable(prior):
+        warn_unused("weight", "--weight")
     map_items(lambda x: _finish(image[x], series, selected[x], x), range(len(image)), threads)
     if is_uneven:
         image *= scales.astype(np.float32)

@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from nccflow.core import InputError, listed, muted_warnings, warn
+from nccflow.core import InputError, listed, muted_warnings, warn, warn_unused
 from nccflow.steps._correct import ALIGN, CORRECT
 from nccflow.steps._csd import CSD
 from nccflow.steps._noise import NOISE
@@ -106,10 +106,7 @@ def check_options(options: Options) -> None:
     used = options_of(step for step in SERIES_STEPS if step.runs(options))
     for name, option in options_of(SERIES_STEPS).items():
         if _is_set(option, options) and not (name in used and option.used_if(options)):
-            warn(
-                f"{name} ({option.spelling}) has no effect, because no step that runs with these "
-                "options uses it; leave it out, or change the other options."
-            )
+            warn_unused(name, option.spelling)
 
 
 def check_kspace_options(options: Options, *, is_denoised: bool) -> None:

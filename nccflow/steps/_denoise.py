@@ -78,7 +78,6 @@ DENOISE = Step(
             "patch_size",
             Count(2),
             f"side of a low-rank patch, up to {LARGEST_PATCH} (default: from the data)",
-            used_if=lambda options: options["prior"] in ("auto", "lowrank"),
         ),
     ),
     tasks=(

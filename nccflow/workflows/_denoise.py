@@ -17,7 +17,6 @@ from nccflow.interfaces import (
     PrepareSeries,
     StepNode,
 )
-from nccflow.steps import check_options
 
 RUN_INPUTS = (
     *("in_file", "in_bval", "in_bvec", "in_grad"),
@@ -77,7 +76,6 @@ def init_denoise_wf(
     out_prefix, out_files
         The stem that was used, and a list of every result.
     """
-    check_options({"prior": prior, "patch_size": patch_size})
     return init_runs_wf(
         prior=prior, weight=weight, patch_size=patch_size, b0_thres=b0_thres, bvec_norm=bvec_norm,
         allow_corrected=allow_corrected, inspect=inspect, leave_out=leave_out, compress=compress,
