@@ -79,7 +79,7 @@ class _BIDSApp(click.Command):
     expose_value=False,
     help="Accepted from launchers: nccflow runs no validator and sends nothing.",
 )
-@_options.conduct
+@_options.common_options
 @click.version_option(__version__, prog_name="nccflow", message="%(prog)s %(version)s")
 def bids(
     bids_dir: Path,

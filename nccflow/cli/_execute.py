@@ -83,13 +83,12 @@ def execute(
     quiet: bool,
 ) -> None:
     """Build and run the workflow of `sources`, once no other command is writing their results."""
-    from nccflow.runner import published_by, run_workflow, working_folder
+    from nccflow.runner import in_own_folder, published_by, run_workflow
 
     atexit.register(gc.freeze)  # Or Python would search all that the libraries hold, as it exits.
     command = str(click.get_current_context().command.name)
-    with working_folder(sources, out_dir, work_dir, command, say_waiting) as folder:
-        start, workflow = time.perf_counter(), build()
-        workflow.base_dir = str(folder)
+    with in_own_folder(build, sources, out_dir, work_dir, command, say_waiting) as workflow:
+        start = time.perf_counter()
         with muted_libraries(), _progress(workflow, quiet) as on_status:
             outputs = published_by(run_workflow(workflow, on_status=on_status))
     for warning in outputs.warnings:

@@ -118,7 +118,7 @@ _floor = _group(
     ),
 )
 
-conduct = _group(
+common_options = _group(
     click.option(
         "--force", is_flag=True, help="Replace results made with other inputs or options."
     ),
@@ -141,7 +141,7 @@ running = _group(
         help="Keep intermediate files here, for later runs to reuse.  "
         "[default: a hidden folder in OUT_DIR, removed on success]",
     ),
-    conduct,
+    common_options,
 )
 
 

@@ -7,21 +7,21 @@ from nipype.interfaces.base import (
     File,
     SimpleInterface,
     TraitedSpec,
-    traits,
+    isdefined,
 )
 
+from nccflow.core import warn_unused
 from nccflow.interfaces.base import as_trait, with_options
 from nccflow.steps import (
     ALIGN,
     RECON,
-    check_kspace_options,
+    check_reversed_images,
 )
 
 
 @with_options(ALIGN["correct"], ALIGN["reverse_file"])
 class _InputSpec(BaseInterfaceInputSpec):
     in_file = as_trait(RECON["in_file"], mandatory=True)
-    is_denoised = traits.Bool(mandatory=True, desc="whether the images go through init_dwi_wf")
 
 
 class _OutputSpec(TraitedSpec):
@@ -36,6 +36,10 @@ class CheckKSpaceInputs(SimpleInterface):
     _always_run = True
 
     def _run_interface(self, runtime: Any) -> Any:
-        check_kspace_options(self.inputs.get_traitsfree(), is_denoised=self.inputs.is_denoised)
+        if isdefined(paths := self.inputs.reverse_file):
+            if self.inputs.correct:
+                check_reversed_images(paths)
+            else:
+                warn_unused("reverse_file", ALIGN["reverse_file"].spelling)
         self._results["out_file"] = self.inputs.in_file
         return runtime

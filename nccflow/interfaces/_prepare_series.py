@@ -16,7 +16,7 @@ from nccflow.io import Series, describe_floor, inspected, save_image, without_in
 
 class _PrepareInputSpec(NoiseInputSpec, MessagesInputSpec):
     as_is = traits.Bool(False, usedefault=True, desc="do not take the series for raw magnitudes")
-    # Commands with and without fits share this node's cache. The fits then refuse, only later.
+    # It is not hashed, so that `noise` and `run` share this node. The fits then refuse, only later.
     fit = traits.Bool(False, usedefault=True, nohash=True, desc="refuse what cannot be fitted")
     correct = traits.Bool(False, usedefault=True, desc="do not warn of what the correction removes")
     run_name = traits.Str(hash_files=False, desc="what its warnings start with, among several runs")

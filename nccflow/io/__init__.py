@@ -1,5 +1,6 @@
 """Reading and writing the files of diffusion MRI."""
 
+from nccflow import _moved
 from nccflow.io._correction import (
     describe_confounds,
     describe_field,
@@ -80,3 +81,10 @@ __all__ = [
     "read_response",
     "write_response",
 ]
+
+__getattr__, __dir__ = _moved.names_in(
+    "nccflow.io.bids",
+    __name__,
+    "BIDSSeries Logbook attempted_stems entities_of field_files find_field_images find_series "
+    "join_series link_with_sidecar name_sources read_filters start_derivative",
+)

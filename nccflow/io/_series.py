@@ -65,7 +65,10 @@ class Series:
     @property
     def acquisition(self) -> dict[str, Any]:
         """The entries of the sidecar that describe the scan, which a derived series inherits."""
-        return {key: value for key, value in self.sidecar.items() if key not in _OWN_ENTRIES}
+        entries = {key: value for key, value in self.sidecar.items() if key not in _OWN_ENTRIES}
+        if "Notes" in self.sidecar and "SidecarVersion" not in self.sidecar:  # They are the lab's.
+            entries["AcquisitionNotes"] = self.sidecar["Notes"]
+        return entries
 
     @property
     def former_noise(self) -> dict[str, Any]:

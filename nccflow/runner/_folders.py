@@ -5,11 +5,11 @@ import re
 import shutil
 import zlib
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
-from nipype import Node
+from nipype import Node, Workflow
 
 from nccflow.core import InputError, ResourceError, joined_stems, stem_of
 from nccflow.io import explain_write_errors
@@ -18,25 +18,31 @@ _OnWait = Callable[[Path], None]
 
 
 @contextmanager
-def working_folder(
-    sources: Sequence[Path], out_dir: Path, work_dir: Path | None, command: str, on_wait: _OnWait
-) -> Iterator[Path]:
-    """Reserve the results of `sources` in `out_dir`, and yield the folder for their workflow.
+def in_own_folder(
+    build: Callable[[], Workflow],
+    sources: Sequence[Path],
+    out_dir: Path,
+    work_dir: Path | None,
+    command: str,
+    on_wait: _OnWait,
+) -> Iterator[Workflow]:
+    """Reserve the results of `sources` in `out_dir`, and yield their workflow with a folder.
 
-    The default folder is hidden in `out_dir`. It is removed on success and after a refusal, and
-    otherwise kept, so that the same command resumes.
+    The default folder is hidden in `out_dir`. It is removed on success and when a step refuses the
+    input, and otherwise kept, so that the same command resumes.
     """
     label = label_for(stem_of(sources[0]), sources[0].resolve())
     folder = work_dir / label if work_dir else out_dir / f".nccflow-{command}-{label}"
     stems = joined_stems(sources) if len(sources) > 1 else [stem_of(sources[0])]
     with ExitStack() as stack:
-        for stem in sorted(set(stems)):  # One order for all, so that no two wait for each other.
+        for stem in sorted(set(map(str.lower, stems))):  # In one order, so that none deadlock.
             stack.enter_context(locked(out_dir, stem, on_wait))
         if work_dir:
             stack.enter_context(locked(work_dir, label, on_wait))
-        else:
-            stack.enter_context(removed_unless_resumable(folder))
-        yield folder
+        workflow = build()
+        workflow.base_dir = str(folder)
+        with nullcontext() if work_dir else removed_unless_resumable(folder):
+            yield workflow
 
 
 def label_for(stem: str, path: Path) -> str:
@@ -85,7 +91,8 @@ def _acquire(path: Path, on_wait: _OnWait | None) -> int | None:
     """Return the locked file's descriptor, or None if its last holder has just removed it."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with ExitStack() as unless_held, suppress(FileNotFoundError):
-        descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+        is_foreign = path.exists() and not os.access(path, os.W_OK)  # It is another user's.
+        descriptor = os.open(path, os.O_RDONLY if is_foreign else os.O_RDWR | os.O_CREAT, 0o666)
         unless_held.callback(os.close, descriptor)
         with suppress(ImportError, OSError):
             import fcntl

@@ -32,7 +32,7 @@ _PORTS = ("in_file", "in_bval", "in_bvec", "phase_file")
 
 @dataclass(frozen=True)
 class Study:
-    """What is options of every series; `options` are those of `init_series_wf`."""
+    """What is asked of every series; `options` are those of `init_series_wf`."""
 
     out_dir: Path
     work_dir: Path

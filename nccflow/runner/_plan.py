@@ -39,6 +39,7 @@ from nccflow.steps import (
     open_runs,
     options_of,
     ports_of,
+    refuse_without_correction,
     resolve_options,
 )
 from nccflow.workflows import init_dwi_wf, init_kspace_dwi_wf, init_recon_wf
@@ -60,6 +61,7 @@ def init_series_wf(
     user's files, if the inputs are links to them or copies.
     """
     options = resolve_options(options, SERIES_STEPS)
+    refuse_without_correction(options)
     runs = open_runs(options)
     switches, skipped = _choose_steps(as_joined(runs), options, goal)
     options.update(switches)
@@ -125,7 +127,7 @@ def _share_leave_out(options: dict[str, Any], runs: list[Series]) -> None:
 
 
 def init_kspace_file_wf(options: Options, out_dir: PathLike, *, force: bool = False) -> Workflow:
-    """Build the reconstruction of a k-space file, and if "tensor" is options for, the fit too."""
+    """Build the reconstruction of a k-space file, and if "tensor" is asked for, the fit too."""
     options = resolve_options(options, SENSE_STEPS)
     for port, path in options.items():  # BART names its files without an extension.
         if isinstance(path, Path) and not path.exists() and Path(f"{path}.cfl").is_file():

@@ -7,8 +7,10 @@ from nccflow.steps._checks import (
     as_joined,
     check_kspace_options,
     check_options,
+    check_reversed_images,
     check_runs,
     open_runs,
+    refuse_without_correction,
     resolve_options,
 )
 from nccflow.steps._correct import ALIGN, CORRECT, JOIN

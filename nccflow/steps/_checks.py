@@ -97,16 +97,21 @@ def check_options(options: Options) -> None:
     )
     if any(responses) and options["sh"] and not options["csd"]:
         raise InputError("Responses serve only the deconvolution; set csd (--csd) too.")
-    for option in (*ALIGN.options, *CORRECT.options):
-        if _is_set(option, options) and not correct:
-            raise InputError(
-                f"Only the correction uses {option.name} ({option.spelling}); "
-                "set correct (--correct) too."
-            )
+    # The released builders ignored a file on a port, and gave right maps, so that only warns.
+    refuse_without_correction({**options, "reverse_file": None})
     used = options_of(step for step in SERIES_STEPS if step.runs(options))
     for name, option in options_of(SERIES_STEPS).items():
         if _is_set(option, options) and not (name in used and option.used_if(options)):
             warn_unused(name, option.spelling)
+
+
+def refuse_without_correction(options: Options) -> None:
+    for option in (*ALIGN.options, *CORRECT.options):
+        if _is_set(option, options) and not options.get("correct"):
+            raise InputError(
+                f"Only the correction uses {option.name} ({option.spelling}); "
+                "set correct (--correct) too."
+            )
 
 
 def check_kspace_options(options: Options, *, is_denoised: bool) -> None:
@@ -124,12 +129,11 @@ def check_kspace_options(options: Options, *, is_denoised: bool) -> None:
                 f"{name} ({option.spelling}) acts between SENSE and the tensor fit; add "
                 "--method sense --tensor, or give the reconstructed images to nccflow run."
             )
-    with muted_warnings():
-        check_options({name: options.get(name) for name in options_of(SENSE_ONLY)})
-    _check_reversed_images(as_list(options.get("reverse_file")))
+    refuse_without_correction(options)
+    check_reversed_images(as_list(options.get("reverse_file")))
 
 
-def _check_reversed_images(paths: Sequence[Any]) -> None:
+def check_reversed_images(paths: Sequence[Any]) -> None:
     from nccflow.io import open_image
 
     for path in paths:
@@ -159,13 +163,14 @@ def open_runs(options: Options) -> list[Series]:
 
 
 def as_joined(runs: Sequence[Series]) -> Series:
-    """Return the first run with the table of all, on which the fits are checked."""
+    """Return the first run with the table of all, and raw if any is; the fits are checked on it."""
     from nccflow.io import joined_table
 
     if len(runs) == 1:
         return runs[0]
-    gtab = joined_table(runs)
-    return replace(runs[0], image=replace(runs[0].image, n_volumes=len(gtab.bvals)), gtab=gtab)
+    gtab, floor = joined_table(runs), max(runs, key=lambda run: run.is_raw).floor
+    image = replace(runs[0].image, n_volumes=len(gtab.bvals))
+    return replace(runs[0], image=image, gtab=gtab, floor=floor)
 
 
 def check_runs(runs: Sequence[Series], options: Options) -> dict[str, Any]:
@@ -189,7 +194,7 @@ def check_runs(runs: Sequence[Series], options: Options) -> dict[str, Any]:
                     "denoise it, or give magnitudes."
                 )
             fit.check(as_joined(runs), options)
-    if len({run.is_raw for run in runs}) > 1:
+    if len({run.is_raw for run in runs}) > 1 and (options["likelihood"] or options["denoise"]):
         raise InputError(f"Only some of {names} are raw; join runs that were treated alike.")
     echoes = [x for run in runs if isinstance(x := run.sidecar.get("EchoTime"), float)]
     if echoes and max(echoes) - min(echoes) > _SAME_ECHO:

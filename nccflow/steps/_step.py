@@ -159,7 +159,7 @@ def as_list(value: Any) -> list:
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, Iterable) and not isinstance(value, str | Mapping):
         return [item.item() if hasattr(item, "item") else item for item in value]
-    return [] if value is None else [value]
+    return [] if value is None or value == "" else [value]
 
 
 def options_of(steps: Iterable[Step]) -> dict[str, Option]:

@@ -14,7 +14,7 @@ from nccflow.interfaces import (
     SeriesReport,
     StepNode,
 )
-from nccflow.steps import CSD, SERIES_STEPS, SH, TENSOR, check_options, resolve_options
+from nccflow.steps import CSD, SERIES_STEPS, SH, TENSOR, as_list, check_options, resolve_options
 from nccflow.workflows._denoise import RUN_INPUTS, init_runs_wf
 from nccflow.workflows._dti import init_dti_wf
 from nccflow.workflows._hardi import init_hardi_wf
@@ -109,6 +109,9 @@ def init_dwi_wf(
     report_file, out_files
         The report, and a list of every result and sidecar.
     """
+    shells, response_files, phase_encoding, readout_time = map(
+        as_list, (shells, response_files, phase_encoding, readout_time)
+    )  # An iterator can be read only once.
     options = resolve_options(dict(
         denoise=denoise, likelihood=likelihood, correct=correct, phase_encoding=phase_encoding,
         readout_time=readout_time, unring=unring, join=join, preproc=preproc and True,

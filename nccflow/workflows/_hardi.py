@@ -74,7 +74,7 @@ def init_hardi_wf(
         sh_order_max=sh_order_max, sh_basis=sh_basis, smooth=smooth, shells=shells, **common
     ), "sh")  # fmt: skip
     response = StepNode(EstimateResponse(
-        multi_tissue=multi_tissue, fa_threshold=fa_threshold, shell=shell, **common
+        multi_tissue=bool(multi_tissue), fa_threshold=fa_threshold, shell=shell, **common
     ), "response")  # fmt: skip
     fod = StepNode(FitCSD(
         response_files=response_files, sh_order_max=sh_order_max, sh_basis=sh_basis, shell=shell,

@@ -8,7 +8,7 @@ from nipype import IdentityInterface, Merge, Node, Workflow
 from nccflow.core import B0_THRESHOLD, check_choice
 from nccflow.interfaces import BY_METHOD, CheckKSpaceInputs, ReconReport, StepNode
 from nccflow.recon import SENSE, resolve_options
-from nccflow.steps import CORRECT, TENSOR, check_kspace_options
+from nccflow.steps import CORRECT, TENSOR, as_list, check_kspace_options
 from nccflow.workflows._dti import init_dti_wf
 from nccflow.workflows._dwi import init_dwi_wf
 
@@ -156,7 +156,7 @@ def init_kspace_dwi_wf(
     is_denoised = method == SENSE
     between: dict[str, Any] = dict(
         correct=correct, phase_encoding=phase_encoding, readout_time=readout_time, unring=unring,
-        inspect=inspect, leave_out=leave_out,
+        inspect=inspect, leave_out=as_list(leave_out),
     )  # fmt: skip
     check_kspace_options({**between, "fit_method": fit_method}, is_denoised=is_denoised)
     tensor: dict[str, Any] = dict(
@@ -170,7 +170,7 @@ def init_kspace_dwi_wf(
         "out_file", "out_bval", "out_bvec", "phase_file", "sigma_file", "mask_file",
         *CORRECT.ports, *TENSOR.ports, "report_file", "out_files",
     ], mandatory_inputs=False), "outputnode")  # fmt: skip
-    check = StepNode(CheckKSpaceInputs(correct=correct, is_denoised=is_denoised), "check")
+    check = StepNode(CheckKSpaceInputs(correct=correct), "check")
     recon_wf = init_recon_wf(
         method=method, weight=weight, options=options, bvec_norm=bvec_norm, report=False, **common
     )

@@ -102,6 +102,7 @@ FORMER_NAMES = {
     "interfaces._report": "ReconReport SeriesReport _ReportOutputSpec",
     "interfaces._sh": "FitSH _FitSHOutputSpec",
     "interfaces._tensor": "FitTensor _FitTensorOutputSpec",
+    "io": "BIDSSeries Logbook find_series",
     "patches": "Patches Spectrum",
     "rawdata": "KSpace open_kspace read_kspace",
     "workflows": "Study init_kspace_file_wf init_series_wf run_study run_workflow",

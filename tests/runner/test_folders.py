@@ -78,6 +78,7 @@ def test_a_lack_of_resources_keeps_the_finished_steps(
             assert cause in bids(tmp_path / "raw", out, *LINEAR, status=1).stderr
         else:
             refuse(cause, "tensor", study.dwi, out)
+            refuse("does not exist", "tensor", study.dwi, out, "--mask", "typo.nii")
     monkeypatch.setattr(NCCDenoise, "_run", fail)
     bids(tmp_path / "raw", out, *LINEAR) if is_study else succeed("tensor", study.dwi, out)
     assert list(out.glob("**/*param-fa_dwimap.nii.gz")) and not list(out.glob("**/.nccflow*"))

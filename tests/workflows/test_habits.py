@@ -41,7 +41,9 @@ def head():
     return make_head((14, 16, 12), ((1000, 6),), 1)
 
 
-@pytest.mark.parametrize("form", [lambda x: x, lambda x: (x,), lambda x: np.array([x])])
+@pytest.mark.parametrize(
+    "form", [lambda x: x, lambda x: (x,), lambda x: np.array([x]), lambda x: iter([x])]
+)
 def test_one_value_a_tuple_or_an_array_is_a_list(form):
     inputs = CorrectSeries(phase_encoding=form("j-"), readout_time=form(0.02)).inputs
     assert (inputs.phase_encoding, inputs.readout_time) == (["j-"], [0.02])
@@ -49,11 +51,13 @@ def test_one_value_a_tuple_or_an_array_is_a_list(form):
     assert (inputs.shells, inputs.leave_out) == ([1000], [0])
     workflow = init_dwi_wf(leave_out=form(0), shells=form(1000), join=form("b.nii"))
     assert workflow.inputs.denoise_wf.prepare.leave_out == [0]
+    assert workflow.inputs.dti_wf.tensor.shells == workflow.inputs.hardi_wf.sh.shells == [1000]
     assert workflow.inputs.denoise_wf.inputnode_2.in_file == Path("b.nii").absolute()
 
 
 def test_whole_floats_name_volumes_but_a_mask_of_volumes_does_not():
     assert init_denoise_wf(leave_out=np.array([2.0])).inputs.prepare.leave_out == [2]
+    assert init_denoise_wf(leave_out=["3", "4"]).inputs.prepare.leave_out == [3, 4]
     for wrong in (np.array([False, False, True]), [1.5]):
         with pytest.raises(TraitError, match="leave_out"):
             init_denoise_wf(leave_out=wrong)
@@ -77,6 +81,14 @@ def test_a_sink_gets_the_sidecar_of_each_result(study, tmp_path):
     assert len(images) > 20 and all(sidecar(path)["Sources"] for path in images)
     (v1,) = tmp_path.glob("sunk/maps/*param-v1_dwimap.nii.gz")
     assert sidecar(v1)["OrientationEncoding"]["Reference"] == "bvec"
+
+
+def test_the_lab_s_notes_stay_with_the_series(tmp_path):
+    study, notes = write_study(tmp_path / "in", shells=((1000, 8),)), {"comment": "coughed"}
+    beside(study.dwi, ".json").write_text(json.dumps({"Notes": notes}))
+    ports = ["out_file", "sigma_file"]
+    series, sigma = run(init_denoise_wf(), tmp_path, ports, in_file=study.dwi)
+    assert sidecar(series)["AcquisitionNotes"] == notes and "coughed" not in str(sidecar(sigma))
 
 
 def test_the_mask_is_a_function_too():

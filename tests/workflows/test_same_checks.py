@@ -6,6 +6,7 @@ import warnings
 
 import numpy as np
 import pytest
+from nipype.pipeline.plugins.base import DistributedPluginBase
 
 from nccflow import DataWarning, InputError
 from nccflow.core import beside
@@ -45,6 +46,10 @@ def folder(tmp_path_factory):
     return folder
 
 
+def command_for(options):
+    return ["recon", "--tensor"] if options["in_file"].endswith(".npy") else ["run"]
+
+
 def flags_for(options):
     """Return the words of a command that stand for the arguments and ports of a builder."""
     words = [*as_list(options.get("join")), "--join"] if "join" in options else []
@@ -80,7 +85,6 @@ REFUSALS = {
     "given twice": {"join": "ap.nii.gz"},
     "Only some of .* are raw": {"join": "denoised.nii.gz"},
     "Each run has its own noise": {"join": "again.nii.gz", "denoise": False},
-    "Only the correction uses reverse_file": {"reverse_file": "pa.nii.gz"},
     "Only the correction uses phase_encoding": {"phase_encoding": "j"},
     "Only the correction uses readout_time": {"readout_time": 0.05},
     "Only the correction uses unring": {"unring": True},
@@ -103,7 +107,6 @@ REFUSALS = {
     "is for raw magnitudes": {"in_file": "k.npy", "fit_method": "ML"},
     "correct .* acts between SENSE": {"in_file": "k.npy", "correct": True},
     "leave_out .* acts between SENSE": {"in_file": "k.npy", "leave_out": np.array([0])},
-    "reverse_file .* acts between SENSE": {"in_file": "k.npy", "reverse_file": "pa.nii.gz"},
     "reconstruct it first": {
         **{"in_file": "k.npy", "method": "sense", "correct": True, "reverse_file": "k.npy"}
     },
@@ -113,11 +116,49 @@ REFUSALS = {
 @pytest.mark.parametrize("cause", REFUSALS)
 def test_command_and_builder_refuse_alike_before_any_work(here, cause):
     options = {"in_file": "ap.nii.gz", **REFUSALS[cause]}
-    command = ["recon", "--tensor"] if options["in_file"].endswith(".npy") else ["run"]
-    refuse(cause, *command, *flags_for(options), here / "out")
+    refuse(cause, *command_for(options), *flags_for(options), here / "out")
     with pytest.raises(InputError, match=cause):
         run_builder(options, here / "work")
     assert not (here / "out").exists() and not list(here.glob("work/**/*.nii*"))
+
+
+@pytest.mark.parametrize(
+    ("port", "cause", "options"),
+    [
+        ("reverse_file", "Only the correction uses", {"in_file": "ap.nii.gz"}),
+        ("reverse_file", "acts between SENSE", {"in_file": "k.npy"}),
+        ("phase_file", "Only the denoiser uses", {"in_file": "ap.nii.gz", "denoise": False}),
+    ],
+)
+def test_a_port_that_a_released_builder_ignored_is_warned_of(here, port, cause, options):
+    options = {**options, port: "pa.nii.gz"}
+    refuse(cause, *command_for(options), *flags_for(options), here / "out")
+    with pytest.raises(Exception, match=rf"DataWarning: {port} .* has no effect"):
+        run_builder(options, here / "work")  # The tests turn warnings into errors.
+
+
+def test_a_refusal_ends_a_run_on_a_cluster(here):
+    """Nipype's cluster plugins overlook the failure of a node that they do not submit."""
+
+    class InProcess(DistributedPluginBase):
+        def _submit_job(self, node, updatehash=False):
+            try:
+                self.outcome = {"result": node.run(), "traceback": None}
+            except Exception as error:
+                self.outcome = {"result": None, "traceback": [str(error)]}
+            return 1
+
+        def _get_result(self, taskid):
+            return self.outcome
+
+        def _clear_task(self, taskid):
+            pass
+
+    workflow = init_dwi_wf()
+    workflow.config["execution"].update(poll_sleep_duration=0, crashdump_dir=str(here))
+    workflow.base_dir, workflow.inputs.inputnode.in_file = here, here / "in/short.nii.gz"
+    with pytest.raises(RuntimeError, match="14 entries"):
+        workflow.run(InProcess())
 
 
 @pytest.mark.parametrize(

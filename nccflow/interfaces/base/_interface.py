@@ -191,8 +191,8 @@ class Interface(SimpleInterface):
     def _inherit_messages(self) -> None:
         for path in leaves([self._input(port) for port in _INHERITED]):
             sidecar = read_sidecar(path) if isinstance(path, str) else {}
-            self._notes += map(str, leaves(sidecar.get("Notes") or []))
             if "SidecarVersion" in sidecar:
+                self._notes += map(str, leaves(sidecar.get("Notes") or []))
                 self._warnings += map(str, leaves(sidecar.get("Warnings") or []))
 
     def _write_sidecars(self) -> list[Path]:

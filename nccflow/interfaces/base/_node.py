@@ -4,7 +4,7 @@ import math
 from contextlib import suppress
 from typing import Any
 
-from nipype import Node
+from nipype import Merge, Node
 from nipype.interfaces.base import DynamicTraitedSpec, isdefined
 from nipype.utils.misc import flatten
 from nipype.utils.ram_estimator import RamEstimator
@@ -28,16 +28,16 @@ _FINER_GRID = 1.5  # What the non-uniform transform adds.
 class StepNode(Node):
     """A node that keeps its sidecars, and asks the scheduler for what its step needs.
 
-    The `num_threads` of the interface is its `n_procs`. One without, which only checks inputs or
-    lists files, is not worth a job of its own.
+    The `num_threads` of the interface is its `n_procs`. Only a `Merge` runs in the scheduler's own
+    process, because Nipype's cluster plugins overlook a failure there.
     """
 
     def __init__(self, interface: Any, name: str) -> None:
-        is_light = not hasattr(interface.inputs, "num_threads")
-        super().__init__(interface, name, mem_gb=BASE_GB, run_without_submitting=is_light)
+        is_merge = isinstance(interface, Merge)
+        super().__init__(interface, name, mem_gb=BASE_GB, run_without_submitting=is_merge)
         # Nipype would delete the sidecars, and rerun whenever another port is connected.
         self.config = {"execution": {"remove_unnecessary_outputs": False}}
-        if not is_light:
+        if hasattr(interface.inputs, "num_threads"):  # The others read only headers.
             self.ram_estimator = MemoryEstimator(self)
         if find_task(type(interface))[1].serial:
             interface.inputs.num_threads = 1

@@ -102,8 +102,12 @@ class InputSpec(ThreadsInputSpec):
 
 
 class MessagesInputSpec(BaseInterfaceInputSpec):
-    warnings = traits.List(traits.Str, usedefault=True, desc="warnings to add to the sidecars")
-    notes = traits.List(traits.Str, usedefault=True, desc="notes to add to the sidecars")
+    warnings = traits.List(
+        traits.Str, usedefault=True, hash_files=False, desc="to add to the sidecars"
+    )
+    notes = traits.List(
+        traits.Str, usedefault=True, hash_files=False, desc="to add to the sidecars"
+    )
 
 
 @with_options(*READ.without("allow_corrected"))

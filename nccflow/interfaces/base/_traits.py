@@ -1,6 +1,7 @@
 """The inputs that come from the steps' options."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -32,8 +33,10 @@ class OneOrMore(InputMultiObject):
         items = as_list(value)
         if any(isinstance(item, bool) for item in items):
             self.error(spec, name, value)  # A mask of volumes would pass for the numbers 0 and 1.
-        whole = [int(x) if isinstance(x, float) and x.is_integer() else x for x in items]
-        return super().validate(spec, name, whole)
+        with suppress(TypeError, ValueError, OverflowError):  # The trait names what is wrong.
+            if isinstance(self.item_trait.trait_type, traits.Range):
+                items = [int(x) if float(x).is_integer() else x for x in items]
+        return super().validate(spec, name, items)
 
 
 def with_options(*options: Option) -> Callable[[type], type]:
