@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow.core import B0_THRESHOLD, InputError, PathLike
+from nccflow.core import B0_THRESHOLD, InputError, PathLike, warn
 from nccflow.io._files import write_text
 from nccflow.io._text import format_table, read_table
 
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 # MRtrix3 deconvolves one shell with a file of one row, so that row's b=0 goes into a comment.
 _B0_KEY = "Coefficient at b=0"
+_FLUID_DIFFUSIVITY = 1.75  # Times white matter's: more than grey matter has, less than fluid.
 _SEPARATORS = r"""[\s,;|"']+"""
 _NUMBER = r"\d{1,30}(\.\d*)?([eE][+-]?\d{1,2})?"
 
@@ -31,9 +32,9 @@ def write_response(
 ) -> None:
     """Write the files that `dwi2fod` takes.
 
-    With three paths, each tissue gets a row for every shell, b=0 included, for `msmt_csd`. With
-    one, the fibre gets one row, for `csd`: that of `shell`, by default the highest. DIPY's forms
-    of a response are taken too; `(eigenvalues, S0)` needs `shell`.
+    With paths for several tissues, each gets a row for every shell, b=0 included, for `msmt_csd`.
+    With one, the fibre gets one row, for `csd`: that of `shell`, by default the highest. DIPY's
+    forms of a response are taken too; `(eigenvalues, S0)` needs `shell`.
     """
     from nccflow.models.csd import as_response  # The models load numba.
 
@@ -45,17 +46,17 @@ def write_response(
             comment += f"# {_B0_KEY}: {format_table(response.wm[0, :1])}"
         write_text(wm, comment + format_table(response.wm[rows]))
         return
-    if gm is None or csf is None or response.gm is None or response.csf is None or shell:
+    if csf is None and response.gm is None:
+        gm, csf = None, gm
+    if csf is None or response.csf is None or (gm is not None and response.gm is None) or shell:
         raise InputError(
-            "Give one path and optionally a shell, or three paths and a multi-tissue response."
+            "Give one path and optionally a shell, or a multi-tissue response and a path for each "
+            "tissue; for white matter and fluid alone, give wm and csf=."
         )
     comment = _shells_comment(response, slice(None))
-    for path, table in (
-        (wm, response.wm),
-        (gm, response.gm[:, None]),
-        (csf, response.csf[:, None]),
-    ):
-        write_text(path, comment + format_table(table))
+    for path, table in ((wm, response.wm), (gm, response.gm), (csf, response.csf)):
+        if path is not None and table is not None:
+            write_text(path, comment + format_table(table.reshape(len(table), -1)))
 
 
 def _shells_comment(response: Response, rows: list[int] | slice) -> str:
@@ -67,24 +68,38 @@ def _shells_comment(response: Response, rows: list[int] | slice) -> str:
 def read_response(
     wm: PathLike, gm: PathLike | None = None, csf: PathLike | None = None
 ) -> Response:
-    """Read the response of a fibre, or of three tissues, as nccflow or MRtrix3 wrote it.
+    """Read the response of a fibre, or of several tissues, as nccflow or MRtrix3 wrote it.
 
-    The b-values come from the comment `# Shells:`. Without it, a deconvolution takes the rows to
-    be the shells of its series.
+    Two files are white matter and fluid. The b-values come from the comment `# Shells:`. Without
+    it, a deconvolution takes the rows to be the shells of its series.
     """
     from nccflow.models import Response  # The models load numba.
 
-    if (gm is None) != (csf is None):
-        raise InputError("Give one response file, or three: white matter, grey matter and fluid.")
+    if csf is None:
+        gm, csf = None, gm
     fibre, shells, comments = _read_tissue(wm)
     _check_fibre(wm, fibre)
-    if gm is None or csf is None:
+    if csf is None:
         b0 = _numbers_after(wm, comments, _B0_KEY)
         if b0 is not None and shells is not None and shells[0] > 0 and b0[0] > 0:
             fibre = np.vstack([b0[0] * np.eye(1, fibre.shape[1]), fibre])
             shells = np.append(0, shells)
         return Response(fibre, shells)
-    return Response(fibre, shells, *(_read_isotropic(path, fibre, shells) for path in (gm, csf)))
+    grey = None if gm is None else _read_isotropic(gm, fibre, shells)
+    fluid = _read_isotropic(csf, fibre, shells)
+    if len(fibre) > 1:
+        decay = fluid[1] / fluid[0]
+        if grey is not None and decay > grey[1] / grey[0]:
+            raise InputError(
+                f"The signal of {gm} falls faster with b than that of {csf}; give white matter "
+                "first, then grey matter, then fluid."
+            )
+        if grey is None and decay > (fibre[1, 0] / fibre[0, 0]) ** _FLUID_DIFFUSIVITY:
+            warn(
+                f"The second of two responses is taken as fluid, but {csf} decays like tissue; "
+                "give the file of fluid, or all three."
+            )
+    return Response(fibre, shells, grey, fluid)
 
 
 def _read_tissue(path: PathLike) -> tuple[NDArray, NDArray | None, list[str]]:

@@ -76,12 +76,13 @@ def _from_axsym(response: AxSymShResponse) -> Response:
 
 
 def _from_multishell(response: MultiShellResponse) -> Response:
-    if response.iso != 2:
+    if response.iso > 2:
         raise InputError(
             f"The MultiShellResponse has {response.iso} isotropic tissues; give one with fluid "
-            "and grey matter."
+            "and at most grey matter."
         )
     table, bvals = np.asarray(response.response), np.array(response.shells, float, ndmin=1)
     if bvals[0] <= B0_THRESHOLD:
         bvals[0] = 0
-    return Response(table[:, 2:], bvals, table[:, 1], table[:, 0])
+    gm = table[:, 1] if response.iso == 2 else None
+    return Response(table[:, response.iso :], bvals, gm, table[:, 0])

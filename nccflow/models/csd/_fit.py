@@ -1,29 +1,33 @@
-"""DIPY's constrained spherical deconvolution, on data and responses without a noise floor."""
+"""Constrained spherical deconvolution, on data and responses without a noise floor."""
 
-import warnings
 from dataclasses import replace
-from importlib.util import find_spec
 
 import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import ArrayLike, NDArray
 
-from nccflow.core import InputError, warn
+from nccflow.core import InputError, note
 from nccflow.core.shells import count_directions, shells
 from nccflow.kernels import Voxels, map_chunks, serial_blas
 from nccflow.models.csd._conversion import ResponseLike, as_response
-from nccflow.models.csd._response import UNIT, Response
+from nccflow.models.csd._multi_tissue import MultiTissueSolver
+from nccflow.models.csd._response import UNIT, Response, resized
+from nccflow.models.csd._single_tissue import SingleTissueSolver
 from nccflow.models.sh import (
     DEFAULT_ORDER,
     SphHarmModel,
     check_order,
     check_volumes,
+    orders,
     select_shell,
+    sh_matrix,
     subtable,
     supported_order,
     weighted_shells,
 )
 from nccflow.ncc import NoiseModel, check_noise, overwrite_with_target, scales_of
+
+_CHUNK = 512
 
 
 def fit_csd(
@@ -41,7 +45,8 @@ def fit_csd(
 
     Each holds SH coefficients on its last axis, in DIPY's default basis and the frame of `gtab`.
     As in MRtrix3, a voxel that equals a tissue's response has the first coefficient
-    `1 / sqrt(4 pi)`. Voxels that are empty or not finite are zero.
+    `1 / sqrt(4 pi)`. Voxels that are empty or not finite are zero. With b=0 and only one shell,
+    or a response without grey matter, there is no "gm".
 
     Parameters
     ----------
@@ -52,7 +57,7 @@ def fit_csd(
         Give it with raw magnitudes: their noise floor is removed before the deconvolution.
     shell
         The b-value for a single tissue; by default the response's only one, or the highest that
-        has enough directions. Several tissues use every shell, and need cvxpy.
+        has enough directions. Several tissues use every shell.
     sh_order_max
         By default 8, or less if there are under 28 directions.
 
@@ -80,30 +85,46 @@ def fit_csd(
         )
     response = _on_shells(response, gtab, list(used))
 
-    y = np.vstack(map_chunks(lambda c: voxels.rows(c)[:, volumes], len(voxels), 4096, num_threads))
-    usable = np.isfinite(y).all(axis=1) & (y > 0).any(axis=1)
+    tissues = response._tissues
+    if len(tissues) > len(used):
+        tissues = ("wm", "csf")
+        note(
+            "With b=0 and one shell, only white matter and fluid are separated; grey matter "
+            "counts mostly as white matter."
+        )
+    design = _design(table, response, [len(v) for v in used.values()], tissues, sh_order_max)
+    with serial_blas():
+        solve = (
+            MultiTissueSolver(design, len(tissues) - 1)
+            if tissues[1:]
+            else SingleTissueSolver(design)
+        )
+
+    def is_usable(chunk: slice) -> NDArray[np.bool_]:
+        y = voxels.rows(chunk)[:, volumes]
+        return np.isfinite(y).all(axis=1) & (y > 0).any(axis=1)
+
+    usable = np.hstack(map_chunks(is_usable, len(voxels), _CHUNK, num_threads))
     if not usable.any():
         raise InputError("Every voxel is empty or not finite; check the series and the mask.")
-    y = y[usable]
+    rows = np.flatnonzero(usable)
+    signal = None
     if noise is not None:
-        sigma, n_coils = (voxels.values(values)[usable] for values in (noise.sigma, noise.n_coils))
+        sigma, n_coils = (voxels.values(values)[rows] for values in (noise.sigma, noise.n_coils))
         scales = scales_of(noise, voxels.n_volumes)[volumes]
         noise = NoiseModel(sigma, n_coils, volume_scales=scales)
-        y = _without_floor(np.maximum(y, 0), table, noise, num_threads)
-    with serial_blas(), warnings.catch_warnings():
-        # DIPY warns of its basis, of an order above the directions', and of each slow voxel.
-        warnings.simplefilter("ignore")
-        fitted = _deconvolve(y, table, response, sh_order_max)
-    failed = ~np.isfinite(fitted).all(axis=1)
-    if failed.any():
-        warn(f"The deconvolution failed in {np.count_nonzero(failed)} voxels, which are zero.")
-        fitted[failed] = 0
-    result = np.zeros((len(voxels), fitted.shape[1]))
-    result[usable] = fitted
-    image = voxels.unmask(result)
-    if response.gm is None:
-        return {"wm": image}
-    return {"wm": image[..., 2:], "gm": image[..., 1:2], "csf": image[..., :1]}
+        signal = _without_floor(
+            np.maximum(voxels.rows(rows)[:, volumes], 0), table, noise, num_threads
+        )
+    result = np.zeros((len(voxels), design.shape[1]))
+
+    def work(chunk: slice) -> None:
+        y = voxels.rows(rows[chunk])[:, volumes] if signal is None else signal[chunk]
+        result[rows[chunk]] = solve(y)
+
+    map_chunks(work, len(rows), _CHUNK, num_threads)
+    ends = design.shape[1] - np.arange(len(tissues) - 1, 0, -1)
+    return dict(zip(tissues, np.split(voxels.unmask(result), ends, axis=-1), strict=True))
 
 
 def default_shell(gtab: GradientTable) -> int:
@@ -116,21 +137,16 @@ def csd_shells(
     gtab: GradientTable, response: Response, shell: float | None
 ) -> dict[int, NDArray[np.intp]]:
     """Return the shells to deconvolve, or refuse if the deconvolution cannot run."""
-    if response.gm is None:
+    if response.csf is None:
         if shell is None and response.shells is not None and np.count_nonzero(response.shells) == 1:
             shell = response.shells[-1]
         return dict([select_shell(gtab, shell or default_shell(gtab))])
     found = shells(gtab)
     if shell is not None:
         raise InputError("Multi-tissue deconvolution uses every shell; leave out the shell.")
-    if len(found) < 3:
+    if len(found) < 3 and 0 not in found:
         raise InputError(
-            f"Three tissues need three b-values, b=0 included, and the series has {len(found)}; "
-            "use a single tissue."
-        )
-    if find_spec("cvxpy") is None:
-        raise InputError(
-            "Multi-tissue deconvolution needs cvxpy; install it with pip install 'nccflow[msmt]'."
+            "Multi-tissue deconvolution needs b=0, or three shells; use a single tissue."
         )
     return found
 
@@ -173,17 +189,15 @@ def _without_floor(
     return signal * scales
 
 
-def _deconvolve(y: NDArray, gtab: GradientTable, response: Response, order: int) -> NDArray:
-    """Run DIPY on signals of order 1, the scale that its tolerances assume."""
-    scale = response.wm[0, 0] / UNIT
-    gm, csf = (None if tissue is None else tissue / scale for tissue in (response.gm, response.csf))
-    response = replace(response, wm=response.wm / scale, gm=gm, csf=csf)
-    if gm is None:
-        from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel
+def _design(
+    gtab: GradientTable, response: Response, counts: list[int], tissues: tuple[str, ...], order: int
+) -> NDArray[np.float64]:
+    """Return the signal of each harmonic of the fibre ODF, and then of each isotropic tissue.
 
-        model = ConstrainedSphericalDeconvModel(gtab, response.to_axsym(), sh_order_max=order)
-        return model.fit(y / scale).shm_coeff
-    from dipy.reconst.mcsd import MultiShellDeconvModel
-
-    model = MultiShellDeconvModel(gtab, response.to_multishell(order), sh_order_max=order)
-    return model.fit(y / scale, verbose=False).all_shm_coeff
+    The volumes of `gtab` come shell by shell, with `counts` for each row of the response.
+    """
+    row, even = np.repeat(np.arange(len(counts)), counts), orders(order)
+    gains = resized(response.wm, order)[row][:, even // 2] * UNIT / np.sqrt(2 * even + 1)
+    gains[gtab.b0s_mask, 1:] = 0
+    isotropic = [getattr(response, tissue)[row] for tissue in tissues[1:]]
+    return np.column_stack([sh_matrix(order, gtab.bvecs) * gains, *isotropic])

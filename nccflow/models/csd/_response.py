@@ -41,7 +41,7 @@ class Response:
     shells
         The b-value of each row, with 0 for b=0; None if a file did not record them.
     gm, csf
-        (shells,), or None for a single tissue.
+        (shells,), or None for a single tissue. Fluid may come without grey matter.
     voxels
         An image of the voxels that were used: 1 for white matter, 2 grey matter, 3 fluid.
     """
@@ -58,8 +58,8 @@ class Response:
         object.__setattr__(self, "wm", np.array(self.wm, np.float64, ndmin=2))
         if self.wm.ndim != 2 or not self.wm.size or not (self.wm[:, 0] > 0).all():
             raise InputError("A fibre response needs a row a shell, which starts above zero.")
-        if (self.gm is None) != (self.csf is None):
-            raise InputError("A multi-tissue response needs both grey matter and fluid.")
+        if self.gm is not None and self.csf is None:
+            raise InputError("A response with grey matter needs fluid too.")
         for name in ("wm", "shells", "gm", "csf"):
             if getattr(self, name) is None:
                 continue
@@ -74,6 +74,10 @@ class Response:
             object.__setattr__(self, name, values)
         if self.shells is not None and (np.diff(self.shells) <= 0).any():
             raise InputError("The shells of a response must come in order of increasing b.")
+
+    @property
+    def _tissues(self) -> tuple[str, ...]:
+        return tuple(tissue for tissue in TISSUES if getattr(self, tissue) is not None)
 
     @property
     def S0(self) -> float | None:
@@ -91,7 +95,7 @@ class Response:
 
         row = self._row_of(shell)
         bvalue = None if self.shells is None else float(self.shells[row])
-        return AxSymShResponse(self.S0 or 1.0, _resized(self.wm, 16)[row], bvalue=bvalue)
+        return AxSymShResponse(self.S0 or 1.0, resized(self.wm, 16)[row], bvalue=bvalue)
 
     def to_tuple(self, shell: float | None = None) -> tuple[NDArray[np.float64], float]:
         """Return DIPY's `(eigenvalues, S0)`: the prolate tensor nearest to one shell's signal."""
@@ -120,7 +124,7 @@ class Response:
                 "This response lacks grey matter, fluid or its b-values; "
                 "estimate it with multi_tissue=True."
             )
-        table = np.column_stack([self.csf, self.gm, _resized(self.wm, sh_order_max)])
+        table = np.column_stack([self.csf, self.gm, resized(self.wm, sh_order_max)])
         s0 = None if self.S0 is None else table[0, :3] / UNIT
         return MultiShellResponse(table, sh_order_max, self.shells, S0=s0)
 
@@ -140,6 +144,6 @@ class Response:
         return row
 
 
-def _resized(rows: NDArray, order: int) -> NDArray[np.float64]:
+def resized(rows: NDArray, order: int) -> NDArray[np.float64]:
     """Return the columns up to `order`, with zeros for those that are missing."""
     return np.pad(rows, ((0, 0), (0, order // 2)))[:, : order // 2 + 1]

@@ -4,7 +4,9 @@ from nccflow.models.sh._basis import (
     DEFAULT_ORDER,
     check_order,
     order_of,
+    orders,
     rotation_matrix,
+    sh_matrix,
     supported_order,
 )
 from nccflow.models.sh._fit import SphHarmFit
