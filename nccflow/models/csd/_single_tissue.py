@@ -16,7 +16,9 @@ from nccflow.models.sh import order_of, sh_matrix
 _THRESHOLD = 0.1  # Of the ODF's mean amplitude.
 _SMOOTH = 15  # The coefficients up to order 4, which choose the first directions.
 _MAX_STEPS = 50
-_RIDGE = 1e-10  # Of the largest curvature. There may be more coefficients than measurements.
+# Of the largest curvature. With more coefficients than directions the first system is singular,
+# and rounding would otherwise choose its solution.
+_RIDGE = 2.5e-8
 
 
 class SingleTissueSolver:
