@@ -95,7 +95,6 @@ def test_dwi2fod_takes_the_response_and_agrees(storage):
 
 @pytest.mark.needs("dwi2fod")
 def test_dwi2fod_takes_three_tissues_and_agrees():
-    pytest.importorskip("cvxpy")
     study = write_study("in", shells=((1000, 30), (3000, 45)))
     files = EstimateResponse(in_file=study.dwi, mask_file=study.mask, multi_tissue=True).run()
     files = files.outputs.response_files

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nccflow import InputError
+from nccflow import DataWarning, InputError
 from nccflow.io import read_response, write_response
 from nccflow.models import Response
 
@@ -27,6 +27,21 @@ def test_three_tissues_come_back(tmp_path):
     assert paths[0].read_text() == TEXT
     for name in ("wm", "gm", "csf", "shells"):
         np.testing.assert_array_equal(getattr(read_response(*paths), name), getattr(RESPONSE, name))
+
+
+def test_two_files_are_white_matter_and_fluid(tmp_path):
+    wm, second = tmp_path / "wm.txt", tmp_path / "second.txt"
+    write_response(RESPONSE, wm, csf=second)
+    back = read_response(wm, second)
+    assert back.gm is None
+    np.testing.assert_array_equal(back.csf, RESPONSE.csf)
+    write_response(back, wm, second)
+    np.testing.assert_array_equal(read_response(wm, csf=second).csf, RESPONSE.csf)
+    with pytest.raises(InputError, match="give wm and csf="):
+        write_response(RESPONSE, wm, second)
+    np.savetxt(second, RESPONSE.gm)
+    with pytest.warns(DataWarning, match="decays like tissue"):
+        read_response(wm, second)
 
 
 def test_one_shell_is_one_row_and_keeps_its_s0(tmp_path):
@@ -87,7 +102,7 @@ def test_other_spellings(tmp_path, text, encoding):
         ([TEXT, TEXT, "3\n2\n1"], "not an isotropic response"),
         ([TEXT, "3\n2\n1", "3\n2"], "other shells"),
         ([TEXT, "3\n2\n1", "# Shells: 0,1000,2000\n3\n2\n1"], "other shells"),
-        ([TEXT, "3\n2\n1"], "one response file, or three"),
+        ([TEXT, "9\n1\n0", "3\n2\n1"], "then grey matter, then fluid"),
     ],
 )
 def test_refusals(tmp_path, texts, message):

@@ -7,35 +7,24 @@ from dipy.reconst.mcsd import multi_shell_fiber_response
 from nccflow import DataWarning, InputError, NoiseModel
 from nccflow.models import Response, estimate_response, find_peaks, fit_csd
 from nccflow.models.csd import as_response
-from nccflow.models.csd._response import UNIT, zonal_matrix
-from nccflow.simulate import add_noise, make_phantom, spiral_directions
+from nccflow.models.csd._response import UNIT
+from nccflow.simulate import add_noise, make_phantom
 from tests.support.fibres import (
     AXIAL,
     RADIAL,
     crossing,
     degrees_between,
+    fanning,
     fibre,
+    fluid,
+    grey,
     random_axes,
     scheme,
+    true_response,
 )
 
 GTAB = scheme((1000, 30), (3000, 45), n_b0=3)
 B = np.array([0.0, 1000, 3000])
-
-
-def grey(b):
-    return 1200 * np.exp(-0.8e-3 * b)
-
-
-def fluid(b):
-    return 2000 * np.exp(-3e-3 * b)
-
-
-def true_response(multi_tissue=True):
-    cosines, weights = np.polynomial.legendre.leggauss(40)
-    signal = 1000 * np.exp(-B[:, None] * (RADIAL + (AXIAL - RADIAL) * cosines**2))
-    wm = 2 * np.pi * (signal * weights) @ zonal_matrix(8, cosines)
-    return Response(wm, B, *((UNIT * grey(B), UNIT * fluid(B)) if multi_tissue else ()))
 
 
 def tissues(gtab=GTAB):
@@ -102,10 +91,7 @@ def test_dipy_and_fit_csd_recover_tissue_fractions():
     pytest.importorskip("cvxpy")
     from dipy.reconst.mcsd import MultiShellDeconvModel
 
-    # Fanning fibres: the constraint inflates an ODF that is too sharp for its order.
-    axes = spiral_directions(500)
-    white = np.average(fibre(GTAB, axes), axis=0, weights=axes[:, 0] ** 6)
-    signal = 500 * white + 0.3 * grey(GTAB.bvals) + 0.2 * fluid(GTAB.bvals)
+    signal = 500 * fanning(GTAB) + 0.3 * grey(GTAB.bvals) + 0.2 * fluid(GTAB.bvals)
     response = true_response()
     np.testing.assert_allclose(response.to_multishell().S0, [2000, 1200, 1000])
     fit = MultiShellDeconvModel(GTAB, response.to_multishell()).fit(signal)
@@ -167,12 +153,12 @@ def test_dipys_multi_shell_response_keeps_its_tissues_apart():
         np.testing.assert_allclose(getattr(found, name), getattr(truth, name), atol=0.5)
 
 
-def test_refusals(monkeypatch):
-    full, signal, single = true_response(), 1000 * crossing(GTAB, 90), scheme((3000, 45))
-    monkeypatch.setattr("nccflow.models.csd._fit.find_spec", lambda name: None)
+def test_refusals():
+    full, signal = true_response(), 1000 * crossing(GTAB, 90)
+    no_b0 = scheme((1000, 30), (3000, 45), n_b0=0)
     for call, message in [
-        (lambda: fit_csd(signal, GTAB, full), r"nccflow\[msmt\]"),
-        (lambda: fit_csd(signal[:46], single, full), "three b-values"),
+        (lambda: fit_csd(signal[3:], no_b0, full), "needs b=0"),
+        (lambda: Response(full.wm, B, full.gm), "needs fluid"),
         (lambda: fit_csd(signal, GTAB, full, shell=1000), "every shell"),
         (lambda: fit_csd(signal, GTAB, "wm.txt"), "must be a Response"),
         (lambda: fit_csd(signal, GTAB, full.wm), "must be a Response"),
