@@ -47,7 +47,8 @@ def test_admm_reaches_the_optimum_of_an_active_set_solver(gtab, order):
     isotropic = [response.gm[row], response.csf[row]][3 - len(b) :]
     gains = response.wm[row][:, even // 2] * UNIT / np.sqrt(2 * even + 1)
     design = np.column_stack([sh_matrix(order, gtab.bvecs) * gains, *isotropic])
-    y = mixtures(gtab, 40)
+    # The last rows decay more slowly than any tissue, so only the densities' constraints bind.
+    y = np.vstack([mixtures(gtab, 40), 1000 * fanning(gtab) ** [[0.3], [0.6], [0.9]]])
     found = MultiTissueSolver(design, len(isotropic))(y)
 
     # The dual of the programme is a non-negative least-squares problem.

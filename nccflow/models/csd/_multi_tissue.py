@@ -21,7 +21,7 @@ from nccflow.models.sh import order_of, sh_matrix
 
 _RELAXATION = 1.9  # ADMM converges below 2, and here fastest near it.
 _STEPS, _MAX_ROUNDS = 20, 50  # After each round of steps, the penalties adapt and voxels may stop.
-_TOLERANCE = 8e-3  # Of the change in a round. The ODF is then about 1% from the optimum.
+_TOLERANCE = 8e-3  # Of a round's change and violation. That ends about 1% from the optimum.
 _FIRST_PENALTY, _PENALTY_RANGE = 0.01, (1e-5, 10.0)  # The curvature of the ODF's mean is 1.
 _BALANCE = 8.0  # The penalty is this many times the ratio of the multipliers to the amplitudes.
 _SMALL = 0.03  # Of a voxel's signal: a smaller ODF is solved to an absolute accuracy.
@@ -56,9 +56,10 @@ class MultiTissueSolver:
         for _ in range(_MAX_ROUNDS):
             x = self._round(target[rows], state, penalty)
             change = np.linalg.norm(x - solution[rows], axis=1)
+            violation = np.linalg.norm(np.minimum(x @ self._synthesis, 0), axis=1)
             solution[rows] = x
             size = _adapt(state, penalty, len(default_sphere.vertices))
-            moving = change > _TOLERANCE * size
+            moving = np.maximum(change, violation) > _TOLERANCE * size
             rows, state, penalty = rows[moving], state[moving], penalty[moving]
             if not len(rows):
                 break
@@ -101,6 +102,8 @@ def _adapt(state: NDArray, penalty: NDArray, n_directions: int) -> NDArray:
         for j in range(n_directions):
             positive += max(values[j], zero) ** 2
             negative += min(values[j], zero) ** 2
+        for j in range(n_directions, len(values)):  # A density counts as much as one direction.
+            negative += min(values[j], zero) ** 2 / np.float32(n_directions)
         sizes[row] = np.sqrt(positive) + _SMALL
         old = penalty[row, 0]
         new = _BALANCE * old * np.sqrt(negative) / sizes[row]
