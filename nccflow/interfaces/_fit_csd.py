@@ -4,7 +4,7 @@ from typing import Any
 
 from nipype.interfaces.base import File
 
-from nccflow.core import InputError, map_suffix
+from nccflow.core import map_suffix
 from nccflow.interfaces.base import (
     HarmonicsInterface,
     NoiseInputSpec,
@@ -19,7 +19,7 @@ from nccflow.io import read_response
 from nccflow.models import estimate_response, fit_csd
 from nccflow.models.csd import csd_shells
 from nccflow.models.sh import order_of
-from nccflow.steps import CSD
+from nccflow.steps import CSD, check_response_count
 
 _PEAK_THRESHOLD = 0.25  # A fibre ODF has no broad base, so a lower peak is still a fibre.
 
@@ -37,11 +37,12 @@ class _FitCSDOutputSpec(OutputSpec):
 
 
 class FitCSD(HarmonicsInterface):
-    """Compute fibre ODFs with DIPY's constrained spherical deconvolution.
+    """Compute fibre ODFs by constrained spherical deconvolution.
 
-    One response gives the single-shell method (Tournier et al. 2007). Three give the
-    multi-tissue one (Jeurissen et al. 2014), which needs the extra `nccflow[msmt]`. Give `sigma`
-    with raw magnitudes, and leave it out for denoised data. See `nccflow.models.fit_csd`.
+    One response gives the single-shell method (Tournier et al. 2007). Two (white matter and
+    fluid) or three give the multi-tissue one (Jeurissen et al. 2014), which leaves out grey matter
+    if the series has only one shell. Give `sigma` with raw magnitudes, and leave it out for
+    denoised data. See `nccflow.models.fit_csd`.
     """
 
     input_spec = _FitCSDInputSpec
@@ -51,11 +52,7 @@ class FitCSD(HarmonicsInterface):
         series = self._open_series()
         gtab, noise = series.gradients(), self._noise_of_raw(series)
         files = self._input("response_files") or []
-        if len(files) not in (0, 1, 3):
-            raise InputError(
-                f"{len(files)} response files were given; give one, or three: white matter, "
-                "grey matter and fluid."
-            )
+        check_response_count(files)
         shared: dict[str, Any] = {
             "noise": noise,
             "mask": series.mask,
@@ -72,12 +69,13 @@ class FitCSD(HarmonicsInterface):
 
         parameters = {
             "Shells": list(used),
+            "Tissues": list(fods),
             "SphericalHarmonicDegree": order_of(fods["wm"].shape[-1]),
             "RemovedNoiseFloor": noise is not None,
         }
-        method = "Single-shell" if len(fods) == 1 else "Multi-shell multi-tissue"
+        method = "Single-shell" if len(fods) == 1 else "Multi-tissue"
         self._metadata["Model"] = {
-            "Description": f"{method} constrained spherical deconvolution, by DIPY",
+            "Description": f"{method} constrained spherical deconvolution",
             "Parameters": parameters,
         }
         self._results["fod_files"] = [

@@ -1,10 +1,10 @@
 """Constrained spherical deconvolution, with the estimate of its responses."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from nccflow.core import b_values, map_suffix
+from nccflow.core import InputError, b_values, map_suffix
 from nccflow.steps._sh import SH
 from nccflow.steps._step import (
     Fit,
@@ -26,27 +26,47 @@ def is_single_tissue(multi_tissue: bool, response_files: Any) -> bool:
     return len(files) == 1 if files else not multi_tissue
 
 
+def check_response_count(files: Sequence[Any]) -> None:
+    if len(files) > 3:
+        raise InputError(
+            f"{len(files)} response files were given; give white matter, then any grey matter, "
+            "then fluid."
+        )
+
+
 def _check(series: Series, options: Options) -> None:
     from nccflow.io import read_response
-    from nccflow.models.csd import default_shell
-    from nccflow.models.sh import select_shell
+    from nccflow.models.csd import check_b0, csd_order, csd_shells, default_shell, on_shells
+    from nccflow.models.sh import select_shell, weighted_shells
 
-    for shell in options["shells"] or []:
-        select_shell(series.gradients(), shell)
-    default_shell(series.gradients())
-    if options["response_files"]:
-        read_response(*options["response_files"][:3])
+    gtab, files = series.gradients(), as_list(options["response_files"])
+    asked = [select_shell(gtab, shell)[0] for shell in as_list(options["shells"])]
+    is_single = is_single_tissue(options["multi_tissue"], files)
+    shell = max(asked, default=None) if is_single else None
+    if files:
+        check_response_count(files)
+        response = read_response(*files)
+        used = csd_shells(gtab, response, shell)
+        on_shells(response, gtab, used)
+    else:
+        check_b0(gtab)
+        used = weighted_shells(gtab)
+        if is_single:
+            used = dict([select_shell(gtab, shell or default_shell(gtab))])
+    csd_order(gtab, used, options["sh_order_max"])
 
 
 def _describe(results: Results) -> Iterator[str]:
     if (fod := map_suffix("csd", "wm")) not in results:
         return
     used = results.parameters(fod)
-    method = (
-        "multi-tissue constrained spherical deconvolution (Jeurissen et al. 2014)"
-        if map_suffix("csd", "csf") in results
-        else "constrained spherical deconvolution (Tournier et al. 2007)"
-    )
+    method = "constrained spherical deconvolution (Tournier et al. 2007)"
+    if map_suffix("csd", "csf") in results:
+        grey = ", grey matter" if map_suffix("csd", "gm") in results else ""
+        method = (
+            "multi-tissue constrained spherical deconvolution (Jeurissen et al. 2014) into white "
+            f"matter{grey} and fluid"
+        )
     source = "estimated from the series" if "model-csd_param-wm_response" in results else "supplied"
     floor = " The noise floor was removed first." if used["RemovedNoiseFloor"] else ""
     yield (
@@ -65,7 +85,7 @@ CSD = Fit(
         Option(
             "multi_tissue",
             bool,
-            "use white matter, grey matter and fluid; deconvolving them needs nccflow[msmt]",
+            "separate white matter, grey matter and fluid; with one shell, white matter and fluid",
             False,
             used_if=lambda options: len(as_list(options["response_files"])) != 1,
         ),
@@ -92,11 +112,13 @@ CSD = Fit(
     command="""Compute fibre ODFs by constrained spherical deconvolution.
 
     The noise floor is removed first, as in `nccflow sh`. A single tissue is deconvolved from the
-    highest of --shells, by default the highest shell that has enough directions. Repeat
-    --response for three tissues.
+    highest of --shells, by default the highest shell that has enough directions. --multi-tissue
+    uses every shell; with only one, it separates white matter and fluid. Repeat --response for
+    several tissues.
 
-    The deconvolution is DIPY's. Cite Tournier et al. (2007), NeuroImage 35:1459, or with
-    --multi-tissue Jeurissen et al. (2014), NeuroImage 103:411.
+    Cite Tournier et al. (2007), NeuroImage 35:1459, or with --multi-tissue Jeurissen et al.
+    (2014), NeuroImage 103:411.
     """,
+    section="csd",
     methods=_describe,
 )

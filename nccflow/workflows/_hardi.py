@@ -34,7 +34,7 @@ def init_hardi_wf(
     sh, csd
         Whether to fit spherical harmonics, and whether to deconvolve.
     multi_tissue
-        Deconvolve three tissues from all shells, rather than one from the highest of `shells`.
+        Deconvolve several tissues from all shells, rather than one from the highest of `shells`.
     response_files
         The responses to use, such as a study's average, rather than the series' own.
     fa_threshold

@@ -123,8 +123,6 @@ def test_whatever_an_option_alters_is_guarded_step_by_step(request, tmp_path, na
     options, others, folder = request.getfixturevalue("corrected" if is_correction else "series")
     if name in ("correct", "phase_encoding"):  # The reversed images would be refused.
         options = {**options, "reverse_file": None}
-    if name == "multi_tissue":
-        pytest.importorskip("cvxpy")
     changed = {**options, name: others[name]}
     new = images(init_series_wf, changed, tmp_path / "new", folder / "work")
     old = {path.name: path.read_bytes() for path in (folder / "out").glob("*.nii.gz")}

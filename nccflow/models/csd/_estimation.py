@@ -10,8 +10,9 @@ from dipy.core.gradients import GradientTable
 from numpy.typing import ArrayLike, NDArray
 
 from nccflow.core import InputError, warn
-from nccflow.core.shells import b0_remedy, shells, usable_volumes
+from nccflow.core.shells import shells, usable_volumes
 from nccflow.kernels import Voxels, serial_blas
+from nccflow.models.csd._plan import check_b0
 from nccflow.models.csd._response import Response, zonal_matrix
 from nccflow.models.csd._selection import Candidates, interior
 from nccflow.models.sh import DEFAULT_ORDER, check_order, check_volumes, weighted_shells
@@ -55,8 +56,7 @@ def estimate_response(
     weighted = weighted_shells(gtab)
     voxels = Voxels(data, mask)
     check_volumes(voxels, gtab)
-    if not gtab.b0s_mask.any():
-        raise InputError(f"A response needs a b=0 volume; {b0_remedy(gtab)}.")
+    check_b0(gtab)
     if noise is not None:
         check_noise(noise, voxels.shape)
 

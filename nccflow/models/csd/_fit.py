@@ -1,25 +1,20 @@
 """Constrained spherical deconvolution, on data and responses without a noise floor."""
 
-from dataclasses import replace
-
 import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import ArrayLike, NDArray
 
 from nccflow.core import InputError, note
-from nccflow.core.shells import count_directions, shells
 from nccflow.kernels import Voxels, map_chunks, serial_blas
 from nccflow.models.csd._conversion import ResponseLike, as_response
 from nccflow.models.csd._multi_tissue import MultiTissueSolver
+from nccflow.models.csd._plan import csd_order, csd_shells, on_shells
 from nccflow.models.csd._response import UNIT, Response, resized
 from nccflow.models.csd._single_tissue import SingleTissueSolver
 from nccflow.models.sh import (
-    DEFAULT_ORDER,
     SphHarmModel,
-    check_order,
     check_volumes,
     orders,
-    select_shell,
     sh_matrix,
     subtable,
     supported_order,
@@ -74,17 +69,8 @@ def fit_csd(
     used = csd_shells(gtab, response, shell)
     volumes = np.concatenate(list(used.values()))
     table = subtable(gtab, volumes)
-    if sh_order_max is None:
-        # The constraint resolves one step of order more than the directions do.
-        sh_order_max = min(supported_order(table.bvecs[~table.b0s_mask]) + 2, DEFAULT_ORDER)
-    check_order(sh_order_max)
-    if sh_order_max < 4:
-        raise InputError(
-            "Deconvolution needs an sh_order_max from 4 up, and at least 6 directions that are "
-            "spread over the sphere."
-        )
-    response = _on_shells(response, gtab, list(used))
-
+    order = csd_order(gtab, used, sh_order_max)
+    response = on_shells(response, gtab, used)
     tissues = response._tissues
     if len(tissues) > len(used):
         tissues = ("wm", "csf")
@@ -92,7 +78,7 @@ def fit_csd(
             "With b=0 and one shell, only white matter and fluid are separated; grey matter "
             "counts mostly as white matter."
         )
-    design = _design(table, response, [len(v) for v in used.values()], tissues, sh_order_max)
+    design = _design(table, response, [len(v) for v in used.values()], tissues, order)
     with serial_blas():
         solve = (
             MultiTissueSolver(design, len(tissues) - 1)
@@ -125,46 +111,6 @@ def fit_csd(
     map_chunks(work, len(rows), _CHUNK, num_threads)
     ends = design.shape[1] - np.arange(len(tissues) - 1, 0, -1)
     return dict(zip(tissues, np.split(voxels.unmask(result), ends, axis=-1), strict=True))
-
-
-def default_shell(gtab: GradientTable) -> int:
-    """Return the highest shell that has 28 directions or, failing that, as many as any other."""
-    counts = {b: count_directions(gtab.bvecs[v]) for b, v in weighted_shells(gtab).items()}
-    return max(b for b in counts if counts[b] >= min(28, max(counts.values())))
-
-
-def csd_shells(
-    gtab: GradientTable, response: Response, shell: float | None
-) -> dict[int, NDArray[np.intp]]:
-    """Return the shells to deconvolve, or refuse if the deconvolution cannot run."""
-    if response.csf is None:
-        if shell is None and response.shells is not None and np.count_nonzero(response.shells) == 1:
-            shell = response.shells[-1]
-        return dict([select_shell(gtab, shell or default_shell(gtab))])
-    found = shells(gtab)
-    if shell is not None:
-        raise InputError("Multi-tissue deconvolution uses every shell; leave out the shell.")
-    if len(found) < 3 and 0 not in found:
-        raise InputError(
-            "Multi-tissue deconvolution needs b=0, or three shells; use a single tissue."
-        )
-    return found
-
-
-def _on_shells(response: Response, gtab: GradientTable, used: list[int]) -> Response:
-    """Return the rows for the shells `used`. Rows without b-values are the series' shells."""
-    every = list(shells(gtab))
-    if response.shells is None:
-        labels = next((bs for bs in (used, every) if len(bs) == len(response.wm)), None)
-        if labels is None:
-            raise InputError(
-                f"The response has {len(response.wm)} rows but the series has {len(every)} "
-                "shells; give a row for each shell, b=0 included."
-            )
-        response = replace(response, shells=np.array(labels, float))
-    rows = [response._row_of(b) for b in used]
-    gm, csf = (None if tissue is None else tissue[rows] for tissue in (response.gm, response.csf))
-    return Response(response.wm[rows], np.array(used, float), gm, csf)
 
 
 def _without_floor(

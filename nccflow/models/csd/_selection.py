@@ -66,7 +66,7 @@ class Candidates:
 
     def isotropic(self) -> list[NDArray[np.intp]]:
         """Return rows of grey matter and of fluid, told apart by their diffusivity."""
-        fa, md = self._fa, self._md
+        fa = self._fa
         fluid = np.flatnonzero(self._fast & (fa < _FLUID_FA))
         slow = np.flatnonzero(~self._fast & self._healthy)
         grey = slow[fa[slow] <= max(_GREY_FA, self._typical(fa, slow, _GREY_SHARE))]
