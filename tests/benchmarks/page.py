@@ -24,6 +24,7 @@ TOPICS = {
     "correction": "Motion, eddy currents and susceptibility",
     "tensor": "Tensors",
     "harmonics": "Harmonics and responses",
+    "deconvolution": "Deconvolution",
     "recon": "Reconstruction",
     "epi": "Raw EPI",
     "study": "Studies",

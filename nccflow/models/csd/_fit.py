@@ -1,5 +1,7 @@
 """Constrained spherical deconvolution, on data and responses without a noise floor."""
 
+from collections.abc import Callable
+
 import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import ArrayLike, NDArray
@@ -22,7 +24,7 @@ from nccflow.models.sh import (
 )
 from nccflow.ncc import NoiseModel, check_noise, overwrite_with_target, scales_of
 
-_CHUNK = 512
+_CHUNK, _FLOOR_CHUNK = 512, 2048
 
 
 def fit_csd(
@@ -94,19 +96,19 @@ def fit_csd(
     if not usable.any():
         raise InputError("Every voxel is empty or not finite; check the series and the mask.")
     rows = np.flatnonzero(usable)
-    signal = None
+
+    def read(chunk: slice) -> NDArray:
+        return voxels.rows(rows[chunk])[:, volumes]
+
     if noise is not None:
         sigma, n_coils = (voxels.values(values)[rows] for values in (noise.sigma, noise.n_coils))
         scales = scales_of(noise, voxels.n_volumes)[volumes]
         noise = NoiseModel(sigma, n_coils, volume_scales=scales)
-        signal = _without_floor(
-            np.maximum(voxels.rows(rows)[:, volumes], 0), table, noise, num_threads
-        )
+        signal = _without_floor(read, len(rows), table, noise, num_threads)
     result = np.zeros((len(voxels), design.shape[1]))
 
     def work(chunk: slice) -> None:
-        y = voxels.rows(rows[chunk])[:, volumes] if signal is None else signal[chunk]
-        result[rows[chunk]] = solve(y)
+        result[rows[chunk]] = solve(read(chunk) if noise is None else signal[chunk])
 
     map_chunks(work, len(rows), _CHUNK, num_threads)
     ends = design.shape[1] - np.arange(len(tissues) - 1, 0, -1)
@@ -114,25 +116,37 @@ def fit_csd(
 
 
 def _without_floor(
-    y: NDArray, gtab: GradientTable, noise: NoiseModel, num_threads: int | None
+    read: Callable[[slice], NDArray],
+    count: int,
+    gtab: GradientTable,
+    noise: NoiseModel,
+    num_threads: int | None,
 ) -> NDArray[np.float64]:
-    """Return the least-squares target of each shell's likelihood fit.
+    """Return the least-squares target of each shell's likelihood fit, for `count` rows.
 
     Its mean is the noiseless signal and, unlike the fitted signal, it has not been smoothed.
     """
-    signal = np.array(y, order="C")
-    for b, volumes in weighted_shells(gtab).items():
-        order = supported_order(gtab.bvecs[volumes])
-        model = SphHarmModel(gtab, order, shell=b, num_threads=num_threads)
-        signal[:, np.union1d(np.flatnonzero(gtab.b0s_mask), volumes)] = model.fit(
-            y, noise=noise
-        ).predict()
+    y = np.empty((count, len(gtab.bvals)))
+    map_chunks(lambda chunk: np.maximum(read(chunk), 0, out=y[chunk]), count, _CHUNK, num_threads)
     scales = scales_of(noise, y.shape[1])
-    signal /= scales
-    overwrite_with_target(
-        signal, np.ascontiguousarray(y / scales), np.array(noise.sigma), np.array(noise.n_coils)
-    )
-    return signal * scales
+    sigma, n_coils = np.array(noise.sigma), np.array(noise.n_coils)
+    fits = [
+        SphHarmModel(gtab, supported_order(gtab.bvecs[volumes]), shell=b).fit(
+            y, noise=noise, num_threads=num_threads
+        )
+        for b, volumes in weighted_shells(gtab).items()
+    ]
+
+    def work(chunk: slice) -> None:
+        signal = np.empty(y[chunk].shape)
+        for fit in fits:
+            fitted = np.union1d(np.flatnonzero(gtab.b0s_mask), fit.model.volumes)
+            signal[:, fitted] = fit[chunk].predict() / scales[fitted]
+        overwrite_with_target(signal, y[chunk] / scales, sigma[chunk], n_coils[chunk])
+        y[chunk] = signal * scales
+
+    map_chunks(work, count, _FLOOR_CHUNK, num_threads)
+    return y
 
 
 def _design(
