@@ -122,6 +122,27 @@ def test_csd(study, out, flags):
     assert (out / "sub-01_model-csd_param-wm_response.txt").exists()
 
 
+@pytest.mark.parametrize(
+    ("texts", "flags", "message"),
+    [
+        (["# Shells: 7000\n900 -400 100"], [], "no shell at b=7000"),
+        (["900 -400\n" * 7, "900\n" + "1\n" * 6], [], "has 7 rows"),
+        (["900 -400 100"] * 4, [], "4 response files"),
+        ([], ["--sh-order-max", 2], "from 4 up"),
+    ],
+)
+def test_a_deconvolution_that_cannot_run_is_refused_first(
+    study, out, tmp_path, texts, flags, message
+):
+    for i, text in enumerate(texts):
+        (tmp_path / f"{i}.txt").write_text(text)
+        flags = [*flags, "--response", tmp_path / f"{i}.txt"]
+    result = CliRunner().invoke(main, list(map(str, ["csd", study.dwi, out, *flags])))
+    assert result.exit_code == 2
+    assert message in result.output
+    assert "Denoising" not in result.output
+
+
 def cut(path, length):
     path.write_bytes(path.read_bytes()[:length])
 

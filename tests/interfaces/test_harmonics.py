@@ -94,10 +94,11 @@ def test_dwi2fod_takes_the_response_and_agrees(storage):
 
 
 @pytest.mark.needs("dwi2fod")
-def test_dwi2fod_takes_three_tissues_and_agrees():
-    study = write_study("in", shells=((1000, 30), (3000, 45)))
+@pytest.mark.parametrize("shells", [((1000, 30), (3000, 45)), ((3000, 45),)])
+def test_dwi2fod_takes_several_tissues_and_agrees(shells):
+    study = write_study("in", shells=shells)
     files = EstimateResponse(in_file=study.dwi, mask_file=study.mask, multi_tissue=True).run()
-    files = files.outputs.response_files
+    files = files.outputs.response_files[:: 1 if len(shells) > 1 else 2]
     mask = np.zeros(study.phantom.mask.shape, np.uint8)
     mask[6:18, 12, 4] = 1
     inputs = {"in_file": study.dwi, "mask_file": save("few.nii", mask), "sh_basis": "mrtrix"}
@@ -105,6 +106,7 @@ def test_dwi2fod_takes_three_tissues_and_agrees():
     pairs = [name for i, file in enumerate(files) for name in (file, f"{i}.nii")]
     options = "-mask", "few.nii", "-fslgrad", study.bvec, study.bval
     mrtrix("dwi2fod", "msmt_csd", study.dwi, *pairs, *options)
+    assert len(ours) == len(files)
     for i, path in enumerate(ours):
         theirs = load_as(f"{i}.nii", nib.load(path).affine)
         np.testing.assert_allclose(load(path).reshape(theirs.shape), theirs, atol=0.02)

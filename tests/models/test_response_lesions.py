@@ -68,6 +68,14 @@ def test_an_infarct_is_noted_and_a_vast_one_is_warned_of(healthy):
         estimate(healthy, infarct, np.indices(SHAPE)[0] < 14)
 
 
+def test_a_cyst_that_holds_most_of_the_fluid_is_warned_of(healthy):
+    scarce = np.where(
+        (healthy[..., :1] > 1250) & (DISTANCE < 19)[..., None], grey(GTAB.bvals), healthy
+    )
+    with pytest.warns(DataWarning, match="as in a cyst"):
+        estimate(scarce, mass(4000, 3e-3), DISTANCE < 10)
+
+
 def test_slow_white_matter_is_no_lesion():
     """In a newborn, the only anisotropic tracts diffuse much more slowly than the rest."""
     signal = np.tile(1000 * np.exp(-1.4e-3 * GTAB.bvals), (*SHAPE, 1))

@@ -69,6 +69,7 @@ def test_the_page_loads_without_requests_or_errors(page, tmp_path):
         ({}, ["--sigma", "40", "--n-coils", "1"], "no air had to be measured", "Veraart"),
         ({}, ["--already-denoised"], "not denoised in this run", 'id="noise"'),
         ({"shells": ((1000, 3),)}, [], "tensor fit was skipped", 'id="tensors"'),
+        ({}, ["--csd"], "Voxels of the response: white matter", "Tissue fractions"),
         ({"shape": (24, 24, 1), "shells": ((1000, 298),)}, ["--no-denoise"], "300 volumes", ">S<"),
     ],
 )
@@ -77,6 +78,18 @@ def test_the_page_tells_what_ran(tmp_path, study, flags, present, absent):
     html = page.read_text(encoding="utf-8")
     assert present in html
     assert absent not in html
+
+
+@pytest.mark.parametrize("shells", [((2000, 30),), ((1000, 15), (2500, 15))])
+def test_the_page_shows_the_tissues_that_the_shells_separate(tmp_path, shells):
+    dwi = write_study(tmp_path, shells=shells).dwi
+    page, _ = _run(dwi, tmp_path / "out", "--csd", "--multi-tissue", "--sh-order-max", "4")
+    html = page.read_text(encoding="utf-8")
+    assert all(words in html for words in ("Tissue fractions", "response: fluid", "Jeurissen B"))
+    has_grey = len(shells) > 1
+    assert bool(list(page.parent.glob("*csd_param-gm_dwimap.nii.gz"))) == has_grey
+    assert ("response: grey matter" in html) == has_grey
+    assert ("only white matter and fluid are separated" in html) != has_grey
 
 
 @pytest.mark.parametrize("storage", ["LAS", "RAS", "PSL"])

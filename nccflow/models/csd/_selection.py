@@ -50,7 +50,8 @@ class Candidates:
 
     def __init__(self, voxels: Voxels, fa: NDArray, md: NDArray, s0: NDArray) -> None:
         self._voxels, self._fa, self._md, self._s0 = voxels, fa, md, s0
-        self._cubes, side = _cubes(voxels)
+        self._places = np.column_stack([voxels.values(x) for x in np.indices(voxels.shape or (1,))])
+        self._cubes, side = _cubes(self._places)
         self._fast = md > _FLUID * self._typical(md, np.arange(len(md)), _TISSUE_QUANTILE)
         self._healthy = ~self._restricted(side // 2 * 2 + 1)
 
@@ -75,7 +76,9 @@ class Candidates:
                 f"The mask holds {len(grey)} voxels of grey matter and {len(fluid)} of fluid; "
                 "give one that covers the whole brain, or use a single tissue."
             )
-        return [self._purest_grey(grey)[:_MAX_VOXELS], self._purest_fluid(fluid)[:_MAX_VOXELS]]
+        purest = self._purest_fluid(fluid)
+        self._warn_of_cyst(purest, fluid)
+        return [self._purest_grey(grey)[:_MAX_VOXELS], purest[:_MAX_VOXELS]]
 
     def _purest_grey(self, rows: NDArray) -> NDArray[np.intp]:
         """Grey matter is found in most cubes, so each gives its best voxels."""
@@ -92,6 +95,20 @@ class Candidates:
         distance = np.abs(md - np.quantile(md[rows], _FLUID_QUANTILE))
         rows = rows[distance[rows] <= np.quantile(distance[rows], _FLUID_KEPT)]
         return self._trimmed(self._evenly(rows, distance), s0)
+
+    def _warn_of_cyst(self, chosen: NDArray, fluid: NDArray) -> None:
+        """Compare with the far half of the brain. Dividing by MD allows for less pure fluid."""
+        distance = np.linalg.norm(self._places - np.median(self._places[chosen], axis=0), axis=1)
+        if not len(far := fluid[distance[fluid] > np.median(distance)]):
+            return
+        here, there = (
+            np.median(self._s0[x] / self._md[x]) for x in (chosen, self._purest_fluid(far))
+        )
+        if here > _CYST * there:
+            warn(
+                "The voxels of the fluid's response are much brighter than fluid elsewhere, as in "
+                "a cyst, so its density may be too low; estimate it with a mask of healthy brain."
+            )
 
     def _restricted(self, width: int) -> NDArray[np.bool_]:
         """Return which rows lie in or beside a region whose tissue diffuses too slowly."""
@@ -144,10 +161,9 @@ class Candidates:
         return float(np.median(np.interp(places, np.arange(len(rows)), ordered)))
 
 
-def _cubes(voxels: Voxels) -> tuple[NDArray[np.intp], int]:
+def _cubes(places: NDArray) -> tuple[NDArray[np.intp], int]:
     """Return each voxel's cube and the cubes' side, for the smallest that are few enough."""
-    places = np.array([voxels.values(axis) for axis in np.indices(voxels.shape or (1,))], np.intp)
-    places -= places.min(axis=1, keepdims=True)
+    places = (places - places.min(axis=0)).T.astype(np.intp)
     for side in count(3):
         cubes = np.ravel_multi_index(tuple(places // side), places.max(axis=1) // side + 1)
         if np.count_nonzero(np.bincount(cubes)) <= _MAX_CUBES:
