@@ -1,5 +1,7 @@
 """The part of a page that shows a deconvolution, and the voxels of its responses."""
 
+from typing import Any
+
 import nibabel as nib
 import numpy as np
 from numpy.typing import NDArray
@@ -31,7 +33,11 @@ def section(results: Results) -> Section | None:
         if map_suffix("csd", tissue) in results
     }
     scale = scale_of(densities["wm"][mask])
-    shows = {"density": view.mosaic(densities["wm"], scale), "fractions": None, "chosen": []}
+    shows: dict[str, Any] = {
+        "density": view.mosaic(densities["wm"], scale),
+        "fractions": None,
+        "chosen": [],
+    }
     if len(densities) > 1:
         # Dividing by the sum removes the coils' shading.
         total = np.maximum(sum(densities.values()), np.finfo(np.float32).tiny)
@@ -54,6 +60,6 @@ def _projected(view: View, grid: Grid, anatomy: NDArray, chosen: NDArray, colour
     axes = np.argsort(nib.io_orientation(grid.affine)[:, 0])
     row = []
     for where in dict(view.few).items():
-        seen = chosen.any(axis=axes[where[0]], keepdims=True)[..., None]
-        row.append(view.tile(np.where(seen, np.float32(colour), anatomy), None, where))
+        seen = np.max(chosen, axis=axes[where[0]], keepdims=True)[..., None]
+        row.append(view.tile(np.where(seen, colour, anatomy), None, where))
     return Mosaic([row], [])

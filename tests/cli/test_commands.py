@@ -128,19 +128,17 @@ def test_csd(study, out, flags):
         (["# Shells: 7000\n900 -400 100"], [], "no shell at b=7000"),
         (["900 -400\n" * 7, "900\n" + "1\n" * 6], [], "has 7 rows"),
         (["900 -400 100"] * 4, [], "4 response files"),
-        ([], ["--sh-order-max", 2], "from 4 up"),
+        ([], ["--sh-order", 2], "from 4 up"),
     ],
 )
 def test_a_deconvolution_that_cannot_run_is_refused_first(
-    study, out, tmp_path, texts, flags, message
+    study, out, tmp_path, monkeypatch, texts, flags, message
 ):
     for i, text in enumerate(texts):
         (tmp_path / f"{i}.txt").write_text(text)
         flags = [*flags, "--response", tmp_path / f"{i}.txt"]
-    result = CliRunner().invoke(main, list(map(str, ["csd", study.dwi, out, *flags])))
-    assert result.exit_code == 2
-    assert message in result.output
-    assert "Denoising" not in result.output
+    monkeypatch.delattr(NCCDenoise, "_run")
+    refuse(message, "csd", study.dwi, out, *flags)
 
 
 def cut(path, length):

@@ -137,3 +137,9 @@ def test_more_coefficients_than_the_data_determine(sharpest):
     assert fod.shape[1] == 45
     np.testing.assert_allclose(UNIT * fod[:, 0], 1, atol=0.06)
     assert degrees_between(find_peaks(fod)[0][:, 0], axes).max() < 7
+
+
+def test_a_high_order_does_not_oscillate_between_the_constraints():
+    fod = fit_csd(mixtures(GTAB, 20), GTAB, true_response(multi_tissue=False), sh_order_max=16)
+    amplitudes = fod["wm"] @ sh_matrix(16, random_axes(3000)).T
+    assert (amplitudes.min(axis=1) > -0.3 * amplitudes.max(axis=1)).all()

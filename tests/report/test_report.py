@@ -83,7 +83,7 @@ def test_the_page_tells_what_ran(tmp_path, study, flags, present, absent):
 @pytest.mark.parametrize("shells", [((2000, 30),), ((1000, 15), (2500, 15))])
 def test_the_page_shows_the_tissues_that_the_shells_separate(tmp_path, shells):
     dwi = write_study(tmp_path, shells=shells).dwi
-    page, _ = _run(dwi, tmp_path / "out", "--csd", "--multi-tissue", "--sh-order-max", "4")
+    page, _ = _run(dwi, tmp_path / "out", "--csd", "--multi-tissue", "--sh-order", "4")
     html = page.read_text(encoding="utf-8")
     assert all(words in html for words in ("Tissue fractions", "response: fluid", "Jeurissen B"))
     has_grey = len(shells) > 1

@@ -41,6 +41,8 @@ _MAX_CUBES = 500  # They are about 15 mm wide in an adult.
 _FA_BINS = 10
 # Of a region's MD, against that of tissue with the same FA. Healthy regions vary by about 6%.
 _RESTRICTED = 0.85
+_SPREADS = 2.5  # It must also lie this many of the faster regions' standard deviations below them.
+_MAX_RESIDUAL = np.log(2)  # A voxel whose MD noise has taken to zero must not decide a region.
 _NOTED_SHARE, _MAX_SHARE = 0.05, 0.3  # Of the tissue, that is restricted.
 _TRIM = 2.0  # In median absolute deviations, which keeps 82% of a normal distribution.
 
@@ -113,19 +115,23 @@ class Candidates:
     def _restricted(self, width: int) -> NDArray[np.bool_]:
         """Return which rows lie in or beside a region whose tissue diffuses too slowly."""
         voxels, tissue = self._voxels, ~self._fast & (self._md > 0)
+        if not tissue.any():
+            return tissue
         log_md = np.log(self._md, out=np.zeros(len(tissue)), where=tissue)
         bins = (self._fa * _FA_BINS).astype(int)
 
         def local_mean(values: NDArray) -> NDArray:
             return voxels.values(ndimage.uniform_filter(voxels.unmask(values * 1.0), width))
 
-        density = local_mean(tissue)
+        density = np.where(tissue, local_mean(tissue), 1)
         slow = np.zeros(len(tissue), bool)
         for _ in range(3):  # A large lesion lowers the first estimates of what is normal.
             residual = np.zeros(len(tissue))
             for members in (tissue & (bins == i) for i in np.unique(bins[tissue & ~slow])):
                 residual[members] = log_md[members] - np.median(log_md[members & ~slow])
-            slow = tissue & (local_mean(residual) < np.log(_RESTRICTED) * density)
+            regional = local_mean(np.clip(residual, -_MAX_RESIDUAL, _MAX_RESIDUAL)) / density
+            spread = np.diff(np.quantile(regional[tissue & ~slow], [0.5, 0.84]))
+            slow = tissue & (regional < min(np.log(_RESTRICTED), -_SPREADS * spread[0]))
         share = slow.sum() / max(tissue.sum(), 1)
         if share > _MAX_SHARE:
             warn(

@@ -7,7 +7,7 @@ which the last step left it below a threshold. It ends when those directions sta
 import math
 
 import numpy as np
-from dipy.data import small_sphere
+from dipy.data import default_sphere, small_sphere
 from numpy.typing import NDArray
 
 from nccflow.kernels import borrowing_helper, kernel
@@ -16,6 +16,8 @@ from nccflow.models.sh import order_of, sh_matrix
 _THRESHOLD = 0.1  # Of the ODF's mean amplitude.
 _SMOOTH = 15  # The coefficients up to order 4, which choose the first directions.
 _MAX_STEPS = 50
+_DIPY_DIRECTIONS = 362  # DIPY scales the penalty to this number.
+_MAX_COARSE_ORDER = 10  # A sharper ODF could oscillate between the directions of DIPY's sphere.
 # Of the largest curvature. With more coefficients than directions the first system is singular,
 # and rounding would otherwise choose its solution.
 _RIDGE = 2.5e-8
@@ -27,11 +29,15 @@ class SingleTissueSolver:
     def __init__(self, design: NDArray) -> None:
         count = design.shape[1]
         self._design = design
-        self._basis = sh_matrix(order_of(count), small_sphere.vertices)
+        order = order_of(count)
+        sphere = small_sphere if order <= _MAX_COARSE_ORDER else default_sphere
+        self._basis = sh_matrix(order, sphere.vertices)
         gram = design.T @ design
         gram += _RIDGE * gram[0, 0] * np.eye(count)
         self._inverse = np.linalg.inv(gram)
-        weight = count * design[0, 0] / self._basis[0, 0] / (np.sqrt(2) * len(self._basis))
+        weight = (
+            count * design[0, 0] / self._basis[0, 0] / np.sqrt(_DIPY_DIRECTIONS * len(self._basis))
+        )
         i, j = np.tril_indices(count)  # Matrices are packed as lower triangles.
         self._gram = gram[i, j]
         self._penalties = np.ascontiguousarray(weight**2 * self._basis[:, i] * self._basis[:, j])
