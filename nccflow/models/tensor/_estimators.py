@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from nccflow.kernels import exp, kernel, log
 from nccflow.models.tensor._design import Design
 from nccflow.models.tensor._eigen import eigensystem
-from nccflow.models.tensor._newton import Solution, constrain, minimize
+from nccflow.models.tensor._minimize import constrain, minimize
+from nccflow.models.tensor._newton import Solution
 from nccflow.models.tensor._objective import COLUMN, ROW, Problem, beyond_bound, project, seven
 from nccflow.models.tensor._prior import make_prior
 from nccflow.ncc import Estimate, majorize_minimize
@@ -18,7 +19,7 @@ from nccflow.ncc import Estimate, majorize_minimize
 _BOUND_WIDTH = 0.05  # Passing the limit by this share in one direction costs as much as 1 sigma.
 _CLOSE_FIT = 0.2  # The root mean square of the log signal's residuals.
 _BEYOND_NOISE = 10.0  # A change of the predicted signal, in sigmas.
-_INNER_TOLERANCE = 0.1  # The MM loop moves the target anyway, and checks the cost itself.
+INNER_TOLERANCE = 0.1  # The MM loop moves the target anyway, and checks the cost itself.
 
 
 def least_squares(
@@ -91,11 +92,10 @@ def _run_mm(
 ) -> tuple[Estimate, NDArray[np.bool_]]:
     """Maximise the likelihood by a sequence of NLS or CNLS fits (Varadarajan and Haldar 2015).
 
-    The first target is the limit of the later ones at high SNR. Its NLS fit sets the prior.
+    The NLS fit of the first target sets the prior.
     """
     bound_weight = (sigma / _BOUND_WIDTH) ** 2
-    first = np.empty_like(signal)
-    _first_target(signal, sigma, design.scales, n_coils, first)
+    first = first_target(signal, sigma, design.scales, n_coils)
     plain = Problem(
         design.columns,
         first,
@@ -106,14 +106,14 @@ def _run_mm(
     )
     gamma, prior = _start(design, first), None
     if penalised:
-        gamma = minimize(plain, gamma, tolerance=_INNER_TOLERANCE).gamma
+        gamma = minimize(plain, gamma, tolerance=INNER_TOLERANCE).gamma
         prior = make_prior(design, gamma, sigma, n_coils)
 
     def solve(target: NDArray, gamma: NDArray, rows: NDArray) -> Estimate:
         problem = plain._replace(target=target, bound_weight=bound_weight[rows])
         if prior is not None:
             problem = problem._replace(prior=prior.majorant(gamma, rows, sigma))
-        solution = minimize(problem, gamma, tolerance=_INNER_TOLERANCE)
+        solution = minimize(problem, gamma, tolerance=INNER_TOLERANCE)
         if constrained:
             constrain(problem, solution)
         model, penalty = predict(design, solution.gamma)
@@ -192,15 +192,16 @@ def _log_fit(
 
 
 @kernel
-def _first_target(
-    signal: NDArray, sigma: NDArray, scales: NDArray, n_coils: NDArray, target: NDArray
-) -> None:
+def first_target(signal: NDArray, sigma: NDArray, scales: NDArray, n_coils: NDArray) -> NDArray:
+    """Return the start of the MM loop: the limit of its later targets at high SNR."""
+    target = np.empty_like(signal)
     for v in range(len(signal)):
         power = (2.0 * n_coils[v] - 1.0) * sigma[v] ** 2
         for j in range(signal.shape[1]):
             square, floor = signal[v, j] ** 2, power * scales[j] ** 2
             least = 0.04 * square
             target[v, j] = np.sqrt(square - floor if square - floor > least else least)
+    return target
 
 
 @kernel

@@ -10,10 +10,6 @@ The last two stand in for the prior of the penalised likelihood, and are absent 
 
 The constrained fits write D = (V L)(V L)' with a fixed rotation V and a lower triangular L, whose
 entries take the place of D's in `rho` (Eqs. 5 and 6).
-
-Voxels are evaluated in tiles of `LANES`, so that every inner loop runs across voxels and
-vectorises whatever the number of measurements. The result for a voxel is a column of its tile:
-the gradient, then the lower triangle of the Hessian row by row, then the cost.
 """
 
 from typing import NamedTuple
@@ -22,8 +18,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nccflow.kernels import exp, helper, kernel
+from nccflow.models.tensor._newton import LANES
 
-LANES = 64
 N_PARAMETERS = 7
 COST = 35
 ROW, COLUMN = np.array(np.tril_indices(3))

@@ -22,11 +22,11 @@ from numpy.typing import NDArray
 
 from nccflow.kernels import exp, helper, kernel, log
 from nccflow.models.tensor._design import Design
+from nccflow.models.tensor._newton import LANES
 from nccflow.models.tensor._objective import (
     ANISOTROPY,
     COST,
     HESSIAN,
-    LANES,
     N_PARAMETERS,
     project,
     seven,
