@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from nccflow.inspection import inspect_series
     from nccflow.io import read_gradients
     from nccflow.masking import brain_mask
-    from nccflow.models import SphHarmModel, TensorModel
+    from nccflow.models import KurtosisModel, SphHarmModel, TensorModel
     from nccflow.ncc import NoiseModel
     from nccflow.noise import estimate_noise
     from nccflow.recon import reconstruct
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 __all__ = [
     "DataWarning",
     "InputError",
+    "KurtosisModel",
     "NoiseModel",
     "SphHarmModel",
     "TensorModel",
@@ -40,6 +41,7 @@ __all__ = [
 _moved.install()
 
 _HOMES = {
+    "KurtosisModel": "models",
     "NoiseModel": "ncc",
     "SphHarmModel": "models",
     "TensorModel": "models",

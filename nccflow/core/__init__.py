@@ -7,6 +7,8 @@ from nccflow.core._choices import (
     DENOISING_METHODS,
     FORMS,
     HIGHEST_ORDER,
+    KURTOSIS_MAX_B,
+    KURTOSIS_METHODS,
     LARGEST_PATCH,
     MAX_DIFFUSIVITY,
     MIN_COILS,

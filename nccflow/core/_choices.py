@@ -23,6 +23,9 @@ TENSOR_METHODS = {
     "PML": "penalised maximum likelihood under the non-central chi distribution",
 }
 
+KURTOSIS_MAX_B = 3000  # In s/mm². Above it the model no longer describes the living brain.
+KURTOSIS_METHODS = ("auto", "WLS", "NLS", "ML")
+
 # As in BIDS. A question mark says that the axis is known, but not the direction along it.
 PHASE_ENCODINGS = ("i", "i-", "j", "j-", "k", "k-", "i?", "j?", "k?")
 

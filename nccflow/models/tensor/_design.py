@@ -47,14 +47,21 @@ def select_shells(
     if shells is not None:
         wanted = {_nearest_shell(b, labels) for b in np.atleast_1d(shells)}
         labels = [b for b in labels if b == 0 or b in wanted]
-    if max_b is not None:
-        labels = [b for b in labels if min(b, gtab.bvals[found[b]].min()) <= max_b]
-    if not any(labels):
+    chosen = shells_up_to(gtab, {b: found[b] for b in labels}, max_b)
+    if not any(chosen):
         raise InputError(
             f"No diffusion-weighted volume is left to fit among the shells b={_listed(found)}; "
             "check the b-values and shells, and raise max_b (--max-b) or leave it out."
         )
-    return {b: found[b] for b in labels}
+    return chosen
+
+
+def shells_up_to(
+    gtab: GradientTable, shells: dict[int, NDArray[np.intp]], max_b: float | None
+) -> dict[int, NDArray[np.intp]]:
+    """Return those of `shells` that do not lie wholly above `max_b`."""
+    limit = np.inf if max_b is None else max_b
+    return {b: v for b, v in shells.items() if min(b, gtab.bvals[v].min()) <= limit}
 
 
 def make_design(gtab: GradientTable, shells: dict[int, NDArray], max_diffusivity: float) -> Design:
