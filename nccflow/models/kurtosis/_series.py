@@ -71,10 +71,13 @@ class SeriesFit:
         tissue = records["s0"] > np.maximum(
             _LEAST_BRIGHTNESS * typical, _LEAST_SNR * self._spread * self._peaks
         )
-        if np.count_nonzero(tissue & positive) < _LEAST_SAMPLE:
+        sample = tissue & positive
+        if np.count_nonzero(sample) < _LEAST_SAMPLE:
             return 0.0
+        if np.median(records["mk"][sample]) > refit.LOWEST_MK:  # Not so in a phantom of liquid.
+            sample &= records["mk"] > refit.LOWEST_MK
         weights = refit.ringing_weights(self._design)
-        regression = Regression(self._design.matrix, weights, gamma[tissue & positive])
+        regression = Regression(self._design.matrix, weights, gamma[sample])
         expected = map_chunks(
             lambda chunk: regression.mean(gamma[chunk]), len(gamma), 8 * _BLOCK, self._threads
         )
