@@ -4,8 +4,8 @@ Most of them come from Gibbs ringing beside fluid, which is bright at b=0 and da
 the second fit gives the lowest b-values little weight. The higher ones show the slope of the decay
 but hardly its curvature, which a prior around the expected V supplies.
 
-A lesion also departs from the expected V, but it is wider than a line of ringing. Where a whole
-block of voxels departs, the expectation is rescaled to agree with it.
+A lesion may also have less than the expected V, but it is wider than a line of ringing. Where a
+whole block of voxels is low, the expectation is lowered to agree with it.
 """
 
 import numpy as np
@@ -30,7 +30,8 @@ _PRECISION = 1e-3 * BROAD_PRECISION
 _PRECISION[V, V] = v_precision(isotropic=0.1, anisotropic=0.03)
 
 _NEGLIGIBLE_V = 0.02  # An MK of about 0.04. It keeps the ratio finite where V is zero, as in water.
-_NEGATIVE_RK = -0.02
+_NEGATIVE_RK = -0.02  # Below zero by more than rounding.
+_LESION_RK = -3 / 7  # That of spherical pores. Noise alone takes a lesion a little below zero.
 # How far V must lie below its expectation, as a share of the regression's: for a voxel below
 # LOWEST_MK in usual tissue, for one in a lesion without kurtosis, and for any voxel.
 _MARGIN, _LESION_MARGIN, _OUTLIER_MARGIN = 0.2, 0.5, 0.6
@@ -49,43 +50,40 @@ def ratio_to_expected(mean_v: NDArray, expected: NDArray) -> NDArray[np.float64]
 
 
 def regional_scale(ratio: NDArray) -> NDArray[np.float32]:
-    """Return 1, or the level of an image of ratios where the majority of a block departs from 1.
+    """Return 1, or the level of an image of ratios where the majority of a block lies below 1.
 
     NaN marks the voxels without a ratio. A list of voxels has no blocks.
     """
-    ratio = ratio.astype(np.float32)
-    upper, lower = np.ones((2, *ratio.shape), np.float32)
+    scale = np.ones(ratio.shape, np.float32)
     if ratio.ndim < 2:
-        return upper
+        return scale
     before, others = _BLOCK // 2, ratio.ndim - 2
-    padding = [(before, before - 1)] * 2 + [(0, 0)] * others
-    padded = np.pad(ratio, padding, constant_values=np.nan)
+    padded = np.pad(ratio, [(before, before - 1)] * 2 + [(0, 0)] * others, constant_values=np.nan)
     for row, blocks in enumerate(sliding_window_view(padded, (_BLOCK, _BLOCK), axis=(0, 1))):
         where = np.isfinite(ratio[row])
         ordered = np.sort(blocks[where].reshape(-1, _BLOCK**2))
         count = np.isfinite(ordered).sum(axis=1)
-        rank, rows = (_MAJORITY * count).astype(int), np.arange(len(count))
-        for image, index in (upper, rank), (lower, count - 1 - rank):
-            image[row][where] = np.where(2 * count >= _BLOCK**2, ordered[rows, index], 1)
-    # Each voxel takes the most extreme block that holds it, and a low one's border is spared too.
+        quantile = ordered[np.arange(len(count)), (_MAJORITY * count).astype(int)]
+        scale[row][where] = np.where(2 * count >= _BLOCK**2, quantile, 1)
+    # Each voxel takes the lowest block that holds it or a neighbour, to spare a lesion's border.
     size, origin = (_BLOCK, _BLOCK) + (1,) * others, (-1, -1) + (0,) * others
-    upper = ndimage.minimum_filter(upper, size, origin=origin)
-    upper = ndimage.minimum_filter(
-        upper, footprint=ndimage.generate_binary_structure(ratio.ndim, 1)
-    )
-    lower = ndimage.maximum_filter(lower, size, origin=origin)
-    return np.asarray(np.maximum(np.where(lower > 1, lower, np.minimum(upper, 1)), 0))
+    scale = ndimage.minimum_filter(scale, size, origin=origin)
+    neighbours = ndimage.generate_binary_structure(ratio.ndim, 1)
+    return np.asarray(ndimage.minimum_filter(scale, footprint=neighbours).clip(0, 1))
 
 
 def is_implausible(mk: NDArray, rk: NDArray, ratio: NDArray, scale: NDArray) -> NDArray[np.bool_]:
-    """Return which voxels need the second fit; `scale` is their `regional_scale`."""
-    level = np.minimum(scale, 1)
-    margin = np.interp(level, (0, 1), (_LESION_MARGIN, _MARGIN))
+    """Return which voxels need the second fit; `scale` is their `regional_scale`.
+
+    A high MK counts only if V is not high too, as it is in an infarct. It then comes from a
+    diffusivity near zero in one direction.
+    """
+    margin = np.interp(scale, (0, 1), (_LESION_MARGIN, _MARGIN))
     return np.asarray(
-        ((mk < LOWEST_MK) & (ratio < level - margin))
-        | (ratio < level - _OUTLIER_MARGIN)
-        | ((rk < _NEGATIVE_RK) & (level > 1 - _MARGIN))
-        | ((mk > HIGHEST_MK) & (scale < 1 + _OUTLIER_MARGIN))
+        ((mk < LOWEST_MK) & (ratio < scale - margin))
+        | (ratio < scale - _OUTLIER_MARGIN)
+        | (rk < np.where(scale > 1 - _MARGIN, _NEGATIVE_RK, _LESION_RK))
+        | ((mk > HIGHEST_MK) & (ratio < 1))
     )
 
 
