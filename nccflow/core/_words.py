@@ -1,7 +1,7 @@
 """Numbers and lists as reports and messages write them."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 _MOST_NAMED = 12  # A message lists this many items.
 
@@ -49,7 +49,7 @@ def in_corrected(message: str) -> str:
     )
 
 
-def b_values(shells: list[float]) -> str:
+def b_values(shells: Sequence[float]) -> str:
     if len(shells) > 6:
         return f"b = {min(shells):g} to {max(shells):g} s/mm²"
     return f"b = {listed(f'{b:g}' for b in shells)} s/mm²"

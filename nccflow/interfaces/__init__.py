@@ -17,6 +17,7 @@ from nccflow.interfaces._estimate_motion import EstimateMotion
 from nccflow.interfaces._estimate_noise import EstimateNoise
 from nccflow.interfaces._estimate_response import EstimateResponse
 from nccflow.interfaces._fit_csd import FitCSD
+from nccflow.interfaces._fit_kurtosis import FitKurtosis
 from nccflow.interfaces._fit_sh import FitSH
 from nccflow.interfaces._fit_tensor import FitTensor
 from nccflow.interfaces._geman_yang_recon import GemanYangRecon
@@ -51,6 +52,7 @@ __all__ = [
     "EstimateNoise",
     "EstimateResponse",
     "FitCSD",
+    "FitKurtosis",
     "FitSH",
     "FitTensor",
     "GemanYangRecon",

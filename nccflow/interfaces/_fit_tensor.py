@@ -1,29 +1,32 @@
 """The tensor fit."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import File, traits
-from numpy.typing import NDArray
+from nipype.interfaces.base import traits
 
-from nccflow.core import MIN_COILS, InputError, map_suffix
+from nccflow.core import MIN_COILS, InputError, note
 from nccflow.interfaces.base import (
     NoiseInputSpec,
     OutputSpec,
-    SeriesInterface,
+    Region,
+    TensorInterface,
     as_trait,
+    orientation_encoding,
     out_file_input,
+    with_maps,
     with_options,
 )
-from nccflow.io import FRAMES, TENSOR_FORMATS, Grid, Series, convert_tensor, frame_matrix
-from nccflow.kernels import as_image, as_mask
-from nccflow.models import TensorFit, TensorFlag, TensorModel
+from nccflow.io import TENSOR_FORMATS, Series, frame_matrix
+from nccflow.models import KurtosisModel, TensorFit, TensorFlag, TensorModel
 from nccflow.models.tensor import DIPY_NAMES, FIT_METHODS, LIKELIHOOD_FITS, MAX_DIFFUSIVITY
 from nccflow.ncc import NoiseModel
 from nccflow.steps import FITTING, TENSOR, ListOf, Number
 
-# For each output port: the parameter in the file's name, its units and its description.
+_USUAL_MAX_B = 1500  # In s/mm². Published FA and MD come from shells up to about here.
+_LEAST_USUAL_B = 500  # Lower shells alone would show perfusion and noise.
+_SAMPLE = 2000  # Voxels, which give the median change of MD to a fraction of a percent.
+
 _MAPS = {
     "out_file": ("diffusivity", "mm^2/s", "Diffusion tensor"),
     "s0_file": ("s0", "arbitrary", "Fitted signal at b=0"),
@@ -65,27 +68,12 @@ class _FitTensorInputSpec(NoiseInputSpec):
     out_file = out_file_input()
 
 
+@with_maps(_MAPS)
 class _FitTensorOutputSpec(OutputSpec):
-    """The ports of `_MAPS` are added below."""
+    pass
 
 
-for _port, (*_, _description) in _MAPS.items():
-    _FitTensorOutputSpec.add_class_trait(_port, File(exists=True, desc=_description))
-
-
-class _Region:
-    """The voxels of the mask, in the order of a NIfTI file: maps are computed for these alone."""
-
-    def __init__(self, grid: Grid, mask: NDArray[np.bool_] | None) -> None:
-        self.grid = grid
-        self.indices = np.nonzero(as_mask(mask, grid.shape).T)[::-1]
-
-    def image(self, values: NDArray) -> NDArray:
-        """Return (voxels, ...) `values` on the grid, with real numbers as float32."""
-        return as_image(values, self.indices, self.grid.shape, 1)
-
-
-class FitTensor(SeriesInterface):
+class FitTensor(TensorInterface):
     """Fit diffusion tensors (Koay et al. 2006), and map their metrics and uncertainties.
 
     Raw data with `sigma` gets the penalised likelihood fit, which removes the noise floor. Denoised
@@ -98,6 +86,7 @@ class FitTensor(SeriesInterface):
 
     input_spec = _FitTensorInputSpec
     output_spec = _FitTensorOutputSpec
+    _model, _maps = "tensor", _MAPS
 
     def _run(self) -> None:
         series = self._open_series()
@@ -121,8 +110,10 @@ class FitTensor(SeriesInterface):
         )
         if not is_raw:
             noise = _noise_before_denoising(series, noise)
-        voxels = _Region(series.grid, series.mask)
+        voxels = Region(series.grid, series.mask)
         fit = model.fit(series.data, series.mask, noise=noise)[voxels.indices]
+        if self._input("shells") is None and self._input("max_b") is None:
+            _note_high_shells(fit, series, voxels, noise)
         self._metadata["Model"] = {
             "Description": "Diffusion tensor",
             "Parameters": {
@@ -137,47 +128,31 @@ class FitTensor(SeriesInterface):
         for name in ("fa", "md", "ad", "rd", "mode", "evals"):
             self._save_map(f"{name}_file", getattr(fit, name), voxels)
         self._save_map("s0_file", fit.S0_hat, voxels)
-        self._save_flags(fit, voxels, series)
+        self._save_flags(fit.flags, TensorFlag, voxels, series)
         self._save_quality(fit, voxels, has_noise=noise is not None, is_raw=is_raw)
 
-    def _save_oriented(self, fit: TensorFit, voxels: _Region) -> None:
+    def _save_oriented(self, fit: TensorFit, voxels: Region) -> None:
         """Save the maps that depend on a frame; `fit` is in that of the bvec file."""
-        name, affine = self.inputs.tensor_format, voxels.grid.affine
-        layout = TENSOR_FORMATS[name]
-        tensor = convert_tensor(fit.lower_triangular(), affine, "dipy", name)
-        self._save_map(
-            "out_file",
-            tensor[:, None] if layout.symmatrix else tensor,
-            voxels,
-            TensorFormat=name,
-            TensorOrder=layout.order.split(),
-            OrientationEncoding={
-                **_encoding("tensor", layout.frame),
-                "EncodingAxis": 4 if layout.symmatrix else 3,
-                "TensorRank": 2,
-            },
-        )
+        layout, affine = TENSOR_FORMATS[self.inputs.tensor_format], voxels.grid.affine
+        self._save_tensor("out_file", fit.lower_triangular(), voxels)
         axis = np.ascontiguousarray(fit.evecs[..., 0])
         v1 = axis @ frame_matrix(affine, "fsl", layout.frame).T
         self._save_map(
-            "v1_file", v1, voxels, OrientationEncoding=_encoding("unit3vector", layout.frame)
+            "v1_file",
+            v1,
+            voxels,
+            OrientationEncoding=orientation_encoding("unit3vector", layout.frame),
         )
         colour = np.abs(axis @ frame_matrix(affine, "fsl", "world").T) * fit.fa[:, None]
         self._save_map(
-            "color_fa_file", colour, voxels, OrientationEncoding=_encoding("dec", "world")
+            "color_fa_file",
+            colour,
+            voxels,
+            OrientationEncoding=orientation_encoding("dec", "world"),
         )
 
-    def _save_flags(self, fit: TensorFit, voxels: _Region, series: Series) -> None:
-        """Save the flags. The fit itself knows only the ceilings of unscaled integers."""
-        flags = fit.flags.copy()
-        if ceiling := series.inspection.get("Ceiling"):
-            flags[series.data.max(axis=3)[voxels.indices] >= ceiling] |= TensorFlag.CLIPPED.value
-        bits = {str(flag.name): int(flag) for flag in TensorFlag}
-        counts = {name: int(np.count_nonzero(flags & bit)) for name, bit in bits.items()}
-        self._save_map("flags_file", flags, voxels, Flags=bits, FlaggedVoxels=counts)
-
     def _save_quality(
-        self, fit: TensorFit, voxels: _Region, *, has_noise: bool, is_raw: bool
+        self, fit: TensorFit, voxels: Region, *, has_noise: bool, is_raw: bool
     ) -> None:
         """Save the residuals and standard errors that the data can give."""
         has_residuals = len(fit.model.volumes) > 7
@@ -191,18 +166,6 @@ class FitTensor(SeriesInterface):
             self._save_map("md_std_file", fit.md_std, voxels, **basis)
             self._save_map("cone_file", fit.cone_of_uncertainty(), voxels, **basis)
 
-    def _save_map(self, port: str, values: NDArray, voxels: _Region, **entries: Any) -> None:
-        """Save (voxels in the mask, ...) `values` as an image."""
-        param, units, description = _MAPS[port]
-        self._save(
-            map_suffix("tensor", param),
-            voxels.image(values),
-            voxels.grid,
-            {"Description": description, "Units": units, **entries},
-            port=port,
-            intent=("symmetric matrix", (3,)) if values.ndim == 3 else None,
-        )
-
 
 def _noise_before_denoising(series: Series, given: NoiseModel | None) -> NoiseModel | None:
     """Return the noise that bounds the standard errors of denoised data, if it is known.
@@ -214,5 +177,31 @@ def _noise_before_denoising(series: Series, given: NoiseModel | None) -> NoiseMo
     return None if sigma is None else NoiseModel(sigma, MIN_COILS)
 
 
-def _encoding(kind: str, frame: str) -> dict[str, Any]:
-    return {"Type": kind, "EncodingAxis": 3, "Reference": FRAMES[frame]}
+def _note_high_shells(
+    fit: TensorFit, series: Series, voxels: Region, noise: NoiseModel | None
+) -> None:
+    """Say what the high shells did to MD, if the lower ones would support a fit of their own."""
+    model = fit.model
+    try:
+        usual = TensorModel(model.gtab, model.fit_method, max_b=_USUAL_MAX_B, num_threads=1)
+    except InputError:
+        return
+    if usual.shells == model.shells or usual.shells[-1] < _LEAST_USUAL_B:
+        return
+    every = slice(None, None, len(fit.md) // _SAMPLE + 1)
+    sample = np.zeros(series.grid.shape, bool)
+    sample[where := tuple(axis[every] for axis in voxels.indices)] = True
+    lower = usual.fit(series.data, sample, noise=noise)[where].md
+    if not (valid := lower > 0).any():
+        return
+    change = np.median(fit.md[every][valid] / lower[valid]) - 1
+    try:
+        KurtosisModel(model.gtab)
+        kurtosis = ", or take MD from the kurtosis fit (nccflow run --kurtosis), which models this"
+    except InputError:
+        kurtosis = ""
+    note(
+        f"The tensor fit takes in shells above b={_USUAL_MAX_B}, where the decay of tissue slows, "
+        f"so its MD is {abs(change):.0%} {'lower' if change < 0 else 'higher'} than without them; "
+        f"for the usual values set max_b (--max-b {_USUAL_MAX_B}){kurtosis}."
+    )

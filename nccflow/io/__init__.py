@@ -66,7 +66,7 @@ from nccflow.io._results import Results, read_volume
 from nccflow.io._runs import Acquired, as_run, open_acquired
 from nccflow.io._series import Series, joined_table, load_phase, open_series
 from nccflow.io._sidecars import describe_floor, read_sidecar, write_sidecar
-from nccflow.io._tensors import TENSOR_FORMATS, convert_tensor
+from nccflow.io._tensors import TENSOR_FORMATS, convert_kurtosis, convert_tensor
 from nccflow.io._text import read_text
 from nccflow.io._tsv import write_tsv
 from nccflow.io.kspace import KSpace, read_kspace

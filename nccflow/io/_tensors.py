@@ -1,5 +1,6 @@
 """Tensors as FSL, MRtrix3, DIPY and ANTs store them: each has its own order and its own frame."""
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from nccflow.core import InputError, check_choice
 from nccflow.io._frames import frame_matrix
+
+_DIPY_KURTOSIS = "xxxx yyyy zzzz xxxy xxxz xyyy yyyz xzzz yzzz xxyy xxzz yyzz xxyz xyyz xyzz"
+_MRTRIX_KURTOSIS = "xxxx yyyy zzzz xxxy xxxz xyyy xzzz yyyz yzzz xxyy xxzz yyzz xxyz xyyz xyzz"
 
 
 class TensorFormat(NamedTuple):
@@ -16,6 +20,10 @@ class TensorFormat(NamedTuple):
     frame: str
     symmatrix: bool
     """Whether the file is a NIfTI symmetric matrix, of shape (x, y, z, 1, 6)."""
+    kurtosis_order: str = _DIPY_KURTOSIS
+    """FSL and ANTs have no kurtosis tensor, so theirs has DIPY's order in their frame."""
+    scales_kurtosis: bool = False
+    """Whether the kurtosis tensor W is stored as MD² W."""
 
     def indices(self) -> tuple[NDArray[np.intp], ...]:
         """Return the row and the column of each stored element."""
@@ -26,7 +34,7 @@ class TensorFormat(NamedTuple):
 
 TENSOR_FORMATS = {
     "fsl": TensorFormat("xx xy xz yy yz zz", "fsl", False),
-    "mrtrix": TensorFormat("xx yy zz xy xz yz", "world", False),
+    "mrtrix": TensorFormat("xx yy zz xy xz yz", "world", False, _MRTRIX_KURTOSIS, True),
     "dipy": TensorFormat("xx xy yy xz yz zz", "fsl", True),  # DIPY takes a bvec file as it is.
     "ants": TensorFormat("xx xy yy xz yz zz", "voxel", True),
 }
@@ -56,3 +64,15 @@ def convert_tensor(
     rows, columns = new.indices()
     matrix = (axes @ basis @ axes.T)[:, rows, columns]
     return values @ matrix.astype(np.result_type(values, np.float32))
+
+
+def convert_kurtosis(elements: NDArray, md: NDArray, affine: ArrayLike, target: str) -> NDArray:
+    """Return DIPY's kurtosis tensors (15 elements, last axis) as the tool `target` stores them."""
+    old, new = TENSOR_FORMATS["dipy"], TENSOR_FORMATS[target]
+    axes = frame_matrix(affine, old.frame, new.frame)
+    names, matrix = old.kurtosis_order.split(), np.zeros((15, 15))
+    rows = np.array([["xyz".index(x) for x in name] for name in new.kurtosis_order.split()])
+    for columns in product(range(3), repeat=4):
+        element = names.index("".join("xyz"[i] for i in sorted(columns)))
+        matrix[element] += axes[rows, columns].prod(axis=1)
+    return np.asarray(elements @ matrix * (md[..., None] ** 2 if new.scales_kurtosis else 1))

@@ -13,7 +13,7 @@ from nccflow.recon import reconstruct_series, sampling_mask, trajectory_points
 from nccflow.report._page import render
 from nccflow.report._series import from_steps
 from nccflow.report._slices import CYCLE, Mosaic, Scale, View, picture, scale_of
-from nccflow.steps import KSPACE_STEPS, RECON_METHODS, SENSE_STEPS
+from nccflow.steps import KSPACE_STEPS, KURTOSIS, RECON_METHODS, SENSE_STEPS
 
 _PHASE = Scale(-np.pi, np.pi, "phase, in radians", CYCLE)
 _TRAJECTORY_PIXELS = 384
@@ -39,9 +39,10 @@ def recon_page(
     ]
     pattern = pattern.T[::-1]
     height, width = np.array(pattern.shape) / max(pattern.shape)
+    steps = SENSE_STEPS if DENOISED in results else KSPACE_STEPS
     return render(
         "recon.html",
-        **from_steps(SENSE_STEPS if DENOISED in results else KSPACE_STEPS, results),
+        **from_steps((*steps, KURTOSIS), results),
         grid=grid,
         n_volumes=n_volumes,
         warnings=warnings,

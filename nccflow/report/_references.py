@@ -29,8 +29,13 @@ REFERENCES = {
     "Neuroinform 5:13.",
     "Goldstein and Osher 2009": "Goldstein T, Osher S (2009). The split Bregman method for "
     "L1-regularized problems. SIAM J Imaging Sci 2:323-343.",
+    "Henriques et al. 2021": "Henriques RN, Jespersen SN, Jones DK, Veraart J (2021). Toward more "
+    "robust and reproducible diffusion kurtosis imaging. Magn Reson Med 86:1600-1613.",
     "Husse et al. 2004": "Husse S, Goussard Y, Idier J (2004). Extended forms of Geman & Yang "
     "algorithm: application to MRI reconstruction. Proc IEEE ICASSP.",
+    "Jensen et al. 2005": "Jensen JH, Helpern JA, Ramani A, Lu H, Kaczynski K (2005). Diffusional "
+    "kurtosis imaging: the quantification of non-Gaussian water diffusion by means of magnetic "
+    "resonance imaging. Magn Reson Med 53:1432-1440.",
     "Jeurissen et al. 2014": "Jeurissen B, Tournier JD, Dhollander T, Connelly A, Sijbers J "
     "(2014). Multi-tissue constrained spherical deconvolution for improved analysis of "
     "multi-shell diffusion MRI data. NeuroImage 103:411-426.",
@@ -58,6 +63,9 @@ REFERENCES = {
     "58:82-89.",
     "Stein 1981": "Stein CM (1981). Estimation of the mean of a multivariate normal distribution. "
     "Ann Stat 9:1135-1151.",
+    "Tabesh et al. 2011": "Tabesh A, Jensen JH, Ardekani BA, Helpern JA (2011). Estimation of "
+    "tensors and tensor-derived measures in diffusional kurtosis imaging. Magn Reson Med "
+    "65:823-836.",
     "Tournier et al. 2007": "Tournier JD, Calamante F, Connelly A (2007). Robust determination of "
     "the fibre orientation distribution in diffusion MRI: non-negativity constrained "
     "super-resolved spherical deconvolution. NeuroImage 35:1459-1472.",
@@ -66,6 +74,9 @@ REFERENCES = {
     "71:990-1001.",
     "Varadarajan and Haldar 2015": "Varadarajan D, Haldar JP (2015). A majorize-minimize "
     "framework for Rician and non-central chi MR images. IEEE Trans Med Imaging 34:2191-2202.",
+    "Veraart et al. 2013": "Veraart J, Sijbers J, Sunaert S, Leemans A, Jeurissen B (2013). "
+    "Weighted linear least squares estimation of diffusion MRI parameters: strengths, limitations, "
+    "and pitfalls. NeuroImage 81:335-346.",
     "Veraart et al. 2016": "Veraart J, Fieremans E, Novikov DS (2016). Diffusion MRI noise "
     "mapping using random matrix theory. Magn Reson Med 76:1582-1593.",
     "Vos et al. 2017": "Vos SB, Tax CMW, Luijten PR, Ourselin S, Leemans A, Froeling M (2017). The "

@@ -20,7 +20,7 @@ _MAPS = {
     "fastd": (1, Scale(0, 0.15, "FA", HEAT)),
     "cone": (1, Scale(0, 60, "degrees", HEAT)),
 }
-_FLAGS = {
+FLAGS = {
     "NOT_FITTED": "Could not be fitted",
     "CLIPPED": "Saturated, or zero at b=0",
     "NOT_POSITIVE": "An eigenvalue is not positive",
@@ -81,7 +81,7 @@ def section(results: Results) -> Section | None:
         "medians": medians,
         "anisotropic": _ANISOTROPIC,
         "cone": np.median(maps["cone"][fibres]) if "cone" in maps and fibres.any() else None,
-        "flags": [(_FLAGS[name], n, 100 * n / mask.sum()) for name, n in flagged.items() if n],
+        "flags": [(FLAGS[name], n, 100 * n / mask.sum()) for name, n in flagged.items() if n],
         "verdict": check.verdict,
         "coherence": [(describe_change(name), check.coherence[name]) for name in shown],
     }

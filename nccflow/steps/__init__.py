@@ -17,6 +17,7 @@ from nccflow.steps._correct import ALIGN, CORRECT, JOIN
 from nccflow.steps._csd import CSD, check_response_count, is_single_tissue
 from nccflow.steps._denoise import DENOISE
 from nccflow.steps._inspect import INSPECT
+from nccflow.steps._kurtosis import KURTOSIS
 from nccflow.steps._noise import NOISE
 from nccflow.steps._order import (
     FITS,

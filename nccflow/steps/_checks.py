@@ -67,7 +67,7 @@ def check_options(options: Options) -> None:
     from nccflow.models.tensor import LIKELIHOOD_FITS
 
     options = _complete(options)
-    correct, denoise, method = options["correct"], options["denoise"], options["fit_method"]
+    correct, denoise = options["correct"], options["denoise"]
     if options["preproc"] and correct:
         raise InputError(
             "A preproc step takes the place of nccflow's correction; leave out one of them, or "
@@ -82,16 +82,19 @@ def check_options(options: Options) -> None:
             "Each run has its own noise, and a likelihood fit takes only one model; "
             "denoise the runs that you join (leave out --no-denoise)."
         )
-    if options["tensor"] and method in LIKELIHOOD_FITS and correct:
-        raise InputError(
-            f"The likelihood of the {method} fit does not hold after resampling; "
-            "choose another fit method, or leave out the correction."
-        )
-    if options["tensor"] and method in LIKELIHOOD_FITS and (denoise or not options["likelihood"]):
-        raise InputError(
-            f"The {method} fit is for raw data, and after denoising it would remove the noise "
-            "floor twice; give the raw series with denoise=False (--no-denoise)."
-        )
+    for fit, name in (("tensor", "fit_method"), ("kurtosis", "kurtosis_method")):
+        if not options[fit] or (method := options[name]) not in LIKELIHOOD_FITS:
+            continue
+        if correct:
+            raise InputError(
+                f"The likelihood of the {method} fit does not hold after resampling; "
+                "choose another fit method, or leave out the correction."
+            )
+        if denoise or not options["likelihood"]:
+            raise InputError(
+                f"The {method} fit is for raw data, and after denoising it would remove the noise "
+                "floor twice; give the raw series with denoise=False (--no-denoise)."
+            )
     responses = (
         _is_set(CSD[x], options) for x in ("multi_tissue", "response_files", "fa_threshold")
     )

@@ -6,6 +6,7 @@ from nccflow.steps._correct import ALIGN, CORRECT, JOIN
 from nccflow.steps._csd import CSD
 from nccflow.steps._denoise import DENOISE
 from nccflow.steps._inspect import INSPECT
+from nccflow.steps._kurtosis import KURTOSIS
 from nccflow.steps._noise import NOISE
 from nccflow.steps._recon import RECON
 from nccflow.steps._series import FITTING, MASKING, PREPROC, READ, WRITE
@@ -17,7 +18,7 @@ from nccflow.steps._step import (
 from nccflow.steps._tensor import TENSOR
 
 RUN_STEPS = (READ, INSPECT, MASKING, NOISE, DENOISE)  # Each of several runs has its own.
-FITS = (TENSOR, SH, CSD)
+FITS = (TENSOR, KURTOSIS, SH, CSD)
 SERIES_STEPS = (
     *(READ, INSPECT, JOIN, MASKING, ALIGN, NOISE, DENOISE, CORRECT, PREPROC),
     *(FITTING, *FITS, WRITE),

@@ -51,7 +51,7 @@ def _describe_preproc(results: Results) -> Iterator[str]:
 def _selects_shells(options: Options) -> bool:
     """A multi-tissue deconvolution takes every shell."""
     single = is_single_tissue(options["multi_tissue"], options["response_files"])
-    return options["tensor"] or options["sh"] or (options["csd"] and single)
+    return options["tensor"] or options["kurtosis"] or options["sh"] or (options["csd"] and single)
 
 
 READ = Step(

@@ -56,7 +56,7 @@ TENSOR = Fit(
         Option(
             "tensor_format",
             ("fsl", "mrtrix", "dipy", "ants"),
-            "the tool whose order and frame the tensor and V1 follow",
+            "the tool whose order and frame the tensors and V1 follow",
             "fsl",
         ),
     ),

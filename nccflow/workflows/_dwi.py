@@ -14,7 +14,16 @@ from nccflow.interfaces import (
     SeriesReport,
     StepNode,
 )
-from nccflow.steps import CSD, SERIES_STEPS, SH, TENSOR, as_list, check_options, resolve_options
+from nccflow.steps import (
+    CSD,
+    KURTOSIS,
+    SERIES_STEPS,
+    SH,
+    TENSOR,
+    as_list,
+    check_options,
+    resolve_options,
+)
 from nccflow.workflows._denoise import RUN_INPUTS, init_runs_wf
 from nccflow.workflows._dti import init_dti_wf
 from nccflow.workflows._hardi import init_hardi_wf
@@ -31,6 +40,7 @@ def init_dwi_wf(
     join: Sequence[PathLike | Mapping[str, Any]] | None = None,
     preproc: Workflow | Node | None = None,
     tensor: bool = True,
+    kurtosis: bool = False,
     sh: bool = True,
     csd: bool = False,
     report: bool = True,
@@ -40,6 +50,8 @@ def init_dwi_wf(
     fit_method: str = "auto",
     tensor_format: str = "fsl",
     max_b: float | None = None,
+    kurtosis_method: str = "auto",
+    kurtosis_max_b: float | None = None,
     shells: Sequence[float] | None = None,
     sh_order_max: int | None = None,
     sh_basis: str = "descoteaux",
@@ -86,7 +98,7 @@ def init_dwi_wf(
         rotated directions `out_bvec`, and may return `out_bval` and `mask_file`. If it returns
         no mask, one is computed from the corrected series. The noise level and the acquisition's
         metadata are carried past it.
-    tensor, sh, csd
+    tensor, kurtosis, sh, csd
         Which models to fit.
     report
         Whether to check the axes of the gradient table and write the HTML report.
@@ -102,7 +114,7 @@ def init_dwi_wf(
         As in `init_denoise_wf`, for the first run.
     field_file, confounds_file
         As in `init_correct_wf`.
-    tensor_file, fa_file, md_file, v1_file and the other maps
+    tensor_file, fa_file, md_file, v1_file, mk_file and the other maps
         As in `init_dti_wf`.
     coeff_files, odf_files, peaks_files, gfa_files, response_files, fod_files
         As in `init_hardi_wf`.
@@ -119,7 +131,8 @@ def init_dwi_wf(
         fit_method=fit_method, tensor_format=tensor_format, max_b=max_b, shells=shells,
         sh_order_max=sh_order_max, sh_basis=sh_basis, smooth=smooth, multi_tissue=multi_tissue,
         response_files=response_files, fa_threshold=fa_threshold, b0_thres=b0_thres,
-        bvec_norm=bvec_norm,
+        bvec_norm=bvec_norm, kurtosis=kurtosis, kurtosis_method=kurtosis_method,
+        kurtosis_max_b=kurtosis_max_b,
     ), SERIES_STEPS)  # fmt: skip
     check_options(options)
     later_runs = options.get("join", [])
@@ -133,7 +146,7 @@ def init_dwi_wf(
     check = StepNode(CheckInputs(options=options), "check")
     denoise_wf = init_runs_wf(
         join=later_runs, estimate_noise=denoise or likelihood, denoise=denoise,
-        fit=tensor or sh or csd, correct=correct, phase_encoding=phase_encoding,
+        fit=tensor or kurtosis or sh or csd, correct=correct, phase_encoding=phase_encoding,
         readout_time=readout_time, prior=prior, weight=weight, patch_size=patch_size,
         bvec_norm=bvec_norm, allow_corrected=allow_corrected, inspect=inspect, leave_out=leave_out,
         name="denoise_wf", **common,
@@ -188,14 +201,16 @@ def init_dwi_wf(
         workflow.connect([(series, collect, [("out_files", "in2")])])
 
     fits = []
-    if tensor:
-        dti_wf = init_dti_wf(
-            fit_method=fit_method, tensor_format=tensor_format, shells=shells, max_b=max_b,
-            auto_mask=False, inspect=inspect, **common,
-        )  # fmt: skip
-        fits.append((dti_wf, TENSOR.ports, "in3"))
-    if sh or csd:
+    if tensor or kurtosis:
         with muted_warnings():  # `check_options` has given them, and knows of the other fits.
+            dti_wf = init_dti_wf(
+                tensor=tensor, kurtosis=kurtosis, fit_method=fit_method, max_b=max_b,
+                kurtosis_method=kurtosis_method, kurtosis_max_b=kurtosis_max_b, shells=shells,
+                tensor_format=tensor_format, auto_mask=False, inspect=inspect, **common,
+            )  # fmt: skip
+        fits.append((dti_wf, TENSOR.ports + KURTOSIS.ports, "in3"))
+    if sh or csd:
+        with muted_warnings():
             hardi_wf = init_hardi_wf(
                 sh=sh, csd=csd, multi_tissue=multi_tissue, response_files=response_files,
                 fa_threshold=fa_threshold, sh_order_max=sh_order_max, sh_basis=sh_basis,

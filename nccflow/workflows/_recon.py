@@ -8,7 +8,7 @@ from nipype import IdentityInterface, Merge, Node, Workflow
 from nccflow.core import B0_THRESHOLD, check_choice
 from nccflow.interfaces import BY_METHOD, CheckKSpaceInputs, ReconReport, StepNode
 from nccflow.recon import SENSE, resolve_options
-from nccflow.steps import CORRECT, TENSOR, as_list, check_kspace_options
+from nccflow.steps import CORRECT, KURTOSIS, TENSOR, as_list, check_kspace_options
 from nccflow.workflows._dti import init_dti_wf
 from nccflow.workflows._dwi import init_dwi_wf
 
@@ -114,6 +114,7 @@ def init_kspace_dwi_wf(
     tensor_format: str = "fsl",
     shells: Sequence[float] | None = None,
     max_b: float | None = None,
+    kurtosis: bool = False,
     b0_thres: float = B0_THRESHOLD,
     bvec_norm: str = "check",
     report: bool = True,
@@ -149,7 +150,7 @@ def init_kspace_dwi_wf(
     field_file, confounds_file
         As in `init_correct_wf`.
     tensor_file, s0_file, fa_file, md_file, ad_file, rd_file, v1_file, color_fa_file, flags_file
-        As in `init_dti_wf`.
+        As in `init_dti_wf`, and with `kurtosis` also its `mk_file` and the others.
     report_file, out_files
         The report, and a list of every result.
     """
@@ -160,15 +161,16 @@ def init_kspace_dwi_wf(
     )  # fmt: skip
     check_kspace_options({**between, "fit_method": fit_method}, is_denoised=is_denoised)
     tensor: dict[str, Any] = dict(
-        fit_method=fit_method, tensor_format=tensor_format, shells=shells, max_b=max_b
-    )
+        fit_method=fit_method, tensor_format=tensor_format, shells=shells, max_b=max_b,
+        kurtosis=kurtosis,
+    )  # fmt: skip
     common: dict[str, Any] = dict(b0_thres=b0_thres, compress=compress, num_threads=num_threads)
 
     inputs = ["in_file", "sigma", *_READING, "mask_file", "reverse_file"]
     inputnode = Node(IdentityInterface(inputs, mandatory_inputs=False), "inputnode")
     outputnode = Node(IdentityInterface([
         "out_file", "out_bval", "out_bvec", "phase_file", "sigma_file", "mask_file",
-        *CORRECT.ports, *TENSOR.ports, "report_file", "out_files",
+        *CORRECT.ports, *TENSOR.ports, *KURTOSIS.ports, "report_file", "out_files",
     ], mandatory_inputs=False), "outputnode")  # fmt: skip
     check = StepNode(CheckKSpaceInputs(correct=correct), "check")
     recon_wf = init_recon_wf(
@@ -197,7 +199,8 @@ def init_kspace_dwi_wf(
         (fit_wf if is_denoised else recon_wf, outputnode, [("outputnode.out_file", "out_file"),
                                                            ("outputnode.out_bval", "out_bval"),
                                                            ("outputnode.out_bvec", "out_bvec")]),
-        (fit_wf, outputnode, [(f"outputnode.{x}", x) for x in (*TENSOR.ports, "mask_file")]),
+        (fit_wf, outputnode, [(f"outputnode.{x}", x) for x in (*TENSOR.ports, *KURTOSIS.ports)]),
+        (fit_wf, outputnode, [("outputnode.mask_file", "mask_file")]),
         (recon_wf, collect, [("outputnode.out_files", "in1")]),
         (fit_wf, collect, [("outputnode.out_files", "in3")]),
     ])  # fmt: skip

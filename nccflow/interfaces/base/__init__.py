@@ -29,6 +29,12 @@ from nccflow.interfaces.base._specs import (
     SeriesOutputSpec,
     ThreadsInputSpec,
 )
+from nccflow.interfaces.base._tensors import (
+    Region,
+    TensorInterface,
+    orientation_encoding,
+    with_maps,
+)
 from nccflow.interfaces.base._traits import (
     InputFile,
     as_trait,

@@ -55,7 +55,7 @@ def make_design(gtab: GradientTable, shells: Sequence[float] | None, max_b: floa
             )
         elif 0 not in chosen and len(chosen) == 2:
             remedy = table.b0_remedy(gtab)
-        found = f"only {b_values(list(chosen))}" if chosen else "none"
+        found = f"only {b_values([*chosen])}" if chosen else "none"
         raise InputError(f"Kurtosis needs b=0 and two shells, but has {found}; {remedy}.")
 
     volumes = np.sort(np.concatenate(list(chosen.values())))
@@ -86,7 +86,7 @@ def make_design(gtab: GradientTable, shells: Sequence[float] | None, max_b: floa
         )
     if _noise_gain(matrix, bvals.max()) > _WORST_NOISE_GAIN:
         raise InputError(
-            f"The shells {b_values(list(chosen))} are too low or too close together to show "
+            f"The shells {b_values([*chosen])} are too low or too close together to show "
             "kurtosis; use a series with shells near b=1000 and b=2000, or fit tensors."
         )
     inverse = np.ascontiguousarray(np.linalg.pinv(matrix))
