@@ -103,12 +103,10 @@ class FitKurtosis(TensorInterface):
     def _save_kurtosis(self, fit: KurtosisFit, voxels: Region) -> None:
         name = self.inputs.tensor_format
         layout = TENSOR_FORMATS[name]
-        scaled = {"Description": "Kurtosis tensor W times MD^2", "Units": "mm^4/s^2"}
         self._save_map(
             "out_file",
-            convert_kurtosis(fit.kt, fit.md, voxels.grid.affine, name),
+            convert_kurtosis(fit.kt, voxels.grid.affine, name),
             voxels,
-            **(scaled if layout.scales_kurtosis else {}),
             TensorFormat=name,
             TensorOrder=layout.kurtosis_order.split(),
             OrientationEncoding={**orientation_encoding("tensor", layout.frame), "TensorRank": 4},

@@ -22,8 +22,6 @@ class TensorFormat(NamedTuple):
     """Whether the file is a NIfTI symmetric matrix, of shape (x, y, z, 1, 6)."""
     kurtosis_order: str = _DIPY_KURTOSIS
     """FSL and ANTs have no kurtosis tensor, so theirs has DIPY's order in their frame."""
-    scales_kurtosis: bool = False
-    """Whether the kurtosis tensor W is stored as MD² W."""
 
     def indices(self) -> tuple[NDArray[np.intp], ...]:
         """Return the row and the column of each stored element."""
@@ -34,7 +32,7 @@ class TensorFormat(NamedTuple):
 
 TENSOR_FORMATS = {
     "fsl": TensorFormat("xx xy xz yy yz zz", "fsl", False),
-    "mrtrix": TensorFormat("xx yy zz xy xz yz", "world", False, _MRTRIX_KURTOSIS, True),
+    "mrtrix": TensorFormat("xx yy zz xy xz yz", "world", False, _MRTRIX_KURTOSIS),
     "dipy": TensorFormat("xx xy yy xz yz zz", "fsl", True),  # DIPY takes a bvec file as it is.
     "ants": TensorFormat("xx xy yy xz yz zz", "voxel", True),
 }
@@ -66,7 +64,7 @@ def convert_tensor(
     return values @ matrix.astype(np.result_type(values, np.float32))
 
 
-def convert_kurtosis(elements: NDArray, md: NDArray, affine: ArrayLike, target: str) -> NDArray:
+def convert_kurtosis(elements: NDArray, affine: ArrayLike, target: str) -> NDArray:
     """Return DIPY's kurtosis tensors (15 elements, last axis) as the tool `target` stores them."""
     old, new = TENSOR_FORMATS["dipy"], TENSOR_FORMATS[target]
     axes = frame_matrix(affine, old.frame, new.frame)
@@ -75,4 +73,4 @@ def convert_kurtosis(elements: NDArray, md: NDArray, affine: ArrayLike, target: 
     for columns in product(range(3), repeat=4):
         element = names.index("".join("xyz"[i] for i in sorted(columns)))
         matrix[element] += axes[rows, columns].prod(axis=1)
-    return np.asarray(elements @ matrix * (md[..., None] ** 2 if new.scales_kurtosis else 1))
+    return np.asarray(elements @ matrix)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from nccflow.core import KURTOSIS_MAX_B, KURTOSIS_METHODS, b_values, map_suffix
+from nccflow.core import KURTOSIS_MAX_B, KURTOSIS_METHODS, b_values, map_suffix, number
 from nccflow.steps._step import Fit, Measure, Memory, Number, Option, Options, Results, Series, Task
 from nccflow.steps._tensor import TENSOR
 
@@ -38,8 +38,8 @@ def _describe(results: Results) -> Iterator[str]:
     )
     if share := _refitted_percent(results, results.mask(results.fitted_mask)):
         yield (
-            f"Voxels of implausible kurtosis ({share:.2g}% of the mask) were fitted again, with "
-            "little weight on the lowest b-values and a prior on the kurtosis tensor that was "
+            f"Voxels of implausible kurtosis ({number(share, 2)}% of the mask) were fitted again, "
+            "with little weight on the lowest b-values and a prior on the kurtosis tensor that was "
             "regressed on the other voxels of the scan (after Henriques et al. 2021)."
         )
 

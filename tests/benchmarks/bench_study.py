@@ -40,8 +40,8 @@ def bench_memory():
         np.save(folder / "kspace.npy", (coils + noise((4, *grid), 0.01)).astype(np.complex64))
 
         workflows = {
-            label: init_series_wf({"in_file": dwi, "csd": label == "Brain"}, folder / label)
-            for label, dwi in (("Brain", brain), ("Phantom", phantom))
+            label: init_series_wf({"in_file": dwi, fit: True}, folder / label)
+            for label, dwi, fit in (("Brain", brain, "csd"), ("Phantom", phantom, "kurtosis"))
         }
         for method in ("nltv", "nls", "geman-yang"):
             workflows[method] = init_recon_wf(method=method, options={"iterations": 2})

@@ -23,6 +23,7 @@ TOPICS = {
     "denoising": "Denoising of phantoms, and its speed",
     "correction": "Motion, eddy currents and susceptibility",
     "tensor": "Tensors",
+    "kurtosis": "Kurtosis",
     "harmonics": "Harmonics and responses",
     "deconvolution": "Deconvolution",
     "recon": "Reconstruction",

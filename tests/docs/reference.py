@@ -154,7 +154,7 @@ ROUTES = (
     ("Your own correction", "", "init_dwi_wf", "preproc=step"),
     ("Denoise only", "", "init_denoise_wf", ""),
     ("Correct a denoised series", "", "init_correct_wf", ""),
-    ("Tensors", "", "init_dti_wf", ""),
+    ("Tensors and kurtosis", "", "init_dti_wf", "kurtosis=True"),
     ("Harmonics and fibre ODFs", "", "init_hardi_wf", "csd=True"),
     ("Reconstruct", "recon", "init_recon_wf", ""),
     ("Reconstruct and fit", "recon --tensor", "init_kspace_dwi_wf", ""),

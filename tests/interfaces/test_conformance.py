@@ -38,6 +38,10 @@ def fit(study):
     return {**series(study), "mask_file": study.mask, "sigma": SIGMA, "n_coils": 1}
 
 
+def two_shells(study):
+    return fit(write_study(study.folder, shape=(16, 16, 4), shells=((1000, 15), (2000, 20))))
+
+
 def kspace(study):
     path = study.folder / "kspace.npy"
     np.save(path, diffusion_kspace((20, 20, 2), 3, SIGMA, calibration=8, fraction=0.6)[1])
@@ -68,6 +72,7 @@ EXAMPLES = {
     "GemanYangRecon": kspace,
     "NLTVBregmanRecon": kspace,
     "NonLocalShrinkageRecon": kspace,
+    "FitKurtosis": two_shells,
     "FitSH": fit,
     "FitTensor": fit,
 }

@@ -9,7 +9,16 @@ from nipype import IdentityInterface, Node
 from nccflow import InputError
 from nccflow.runner import init_kspace_file_wf, init_series_wf
 from nccflow.simulate import add_noise, radial_trajectory
-from nccflow.steps import ALIGN, CORRECT, FITS, JOIN, KSPACE_STEPS, SERIES_STEPS, options_of
+from nccflow.steps import (
+    ALIGN,
+    CORRECT,
+    FITS,
+    JOIN,
+    KSPACE_STEPS,
+    KURTOSIS,
+    SERIES_STEPS,
+    options_of,
+)
 from nccflow.workflows import run_workflow
 from tests.support.heads import make_head
 from tests.support.kspace_files import diffusion_kspace, noise
@@ -67,7 +76,6 @@ def series(tmp_path_factory):
         "shells": [1000],
         "fit_method": "LLS",
         "max_b": 1500,
-        "tensor_format": "mrtrix",
         "sh_order_max": 4,
         "sh_basis": "mrtrix",
         "smooth": 1,
@@ -117,10 +125,22 @@ def corrected(tmp_path_factory):
     return options, others, folder
 
 
+@pytest.fixture(scope="module")
+def multishell(tmp_path_factory):
+    """The same for the options of the kurtosis fit, which needs more directions."""
+    folder = tmp_path_factory.mktemp("multishell")
+    study = write_study(folder, shape=(12, 12, 4), shells=((1000, 8), (2000, 20), (3000, 6)))
+    others = {"kurtosis_method": "WLS", "kurtosis_max_b": 2000, "tensor_format": "mrtrix"}
+    options = {"in_file": study.dwi, "kurtosis": True, "sh": False}
+    images(init_series_wf, options, folder / "out", folder / "work")
+    return options, others, folder
+
+
 @pytest.mark.parametrize("name", options_of(SERIES_STEPS))
 def test_whatever_an_option_alters_is_guarded_step_by_step(request, tmp_path, name):
     is_correction = name in options_of([JOIN, ALIGN, CORRECT])
-    options, others, folder = request.getfixturevalue("corrected" if is_correction else "series")
+    case = "multishell" if name in options_of([KURTOSIS]) else "series"
+    options, others, folder = request.getfixturevalue("corrected" if is_correction else case)
     if name in ("correct", "phase_encoding"):  # The reversed images would be refused.
         options = {**options, "reverse_file": None}
     changed = {**options, name: others[name]}

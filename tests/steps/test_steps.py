@@ -11,6 +11,7 @@ from nccflow.steps import (
     CSD,
     FITTING,
     KSPACE_STEPS,
+    KURTOSIS,
     METHOD_OPTIONS,
     READ,
     RECON,
@@ -28,7 +29,7 @@ _OF_KSPACE = [option for option in RECON.options if option not in METHOD_OPTIONS
 BUILDERS = {
     "init_denoise_wf": options_of(RUN_STEPS).values(),
     "init_correct_wf": [READ["b0_thres"], *ALIGN.without("correct"), *CORRECT.options],
-    "init_dti_wf": [*_OF_A_FIT, *TENSOR.options],
+    "init_dti_wf": [*_OF_A_FIT, *TENSOR.options, *KURTOSIS.options],
     "init_hardi_wf": [*_OF_A_FIT, *SH.options, *CSD.options],
     "init_dwi_wf": options_of(SERIES_STEPS).values(),
     "init_recon_wf": _OF_KSPACE,

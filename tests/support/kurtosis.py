@@ -1,10 +1,13 @@
 """Multi-shell series whose kurtosis is known."""
 
+import nibabel as nib
 import numpy as np
+from dipy.reconst.utils import dki_design_matrix
 from scipy import ndimage
 
 from nccflow.simulate import Phantom, make_phantom
 from nccflow.simulate._tissue import plain_tissue
+from tests.support.scans import load_scan
 
 SHELLS = ((1000, 30), (2000, 30))
 _FINER = 3  # Odd, so that a voxel of the fine grid lies at the centre of each coarse one.
@@ -36,3 +39,36 @@ def ringing_phantom(shape=(48, 48, 12), shells=SHELLS, *, fluid=3.5, seed=0):
     signal = np.abs(np.fft.ifft2(kspace[kept], axes=(0, 1), norm="forward"))
     mask = ndimage.binary_erosion(plain.mask, np.ones((3, 3, 1)))
     return Phantom(signal.astype(np.float32), plain.gtab, mask), truth.astype(np.float32)
+
+
+def unclipped_mk(fit):
+    return fit.mk(min_kurtosis=None, max_kurtosis=None)
+
+
+def implausible_share(fit, mask):
+    """Return the share of the tissue whose MK is outside 0.3 to 2.5."""
+    mk = unclipped_mk(fit)
+    return float(((mk < 0.3) | (mk > 2.5))[mask & (fit.md < 1.5e-3)].mean())
+
+
+def mk_errors(fit, truth, mask):
+    """Return the errors of MK in the true tissue; one black voxel counts for -3/7 at most."""
+    return (fit.mk(max_kurtosis=3) - truth.mk())[mask & (truth.md < 1.5e-3)]
+
+
+def with_lesion(signal, fit, where, factor):
+    """Return `signal` with the kurtosis tensor of its `fit` multiplied by `factor` in `where`."""
+    quartic = dki_design_matrix(fit.model.gtab)[:, 6:21]
+    changed = signal.copy()
+    changed[where] *= np.exp((factor - 1) * (fit.kt * fit.md[..., None] ** 2)[where] @ quartic.T)
+    return changed
+
+
+def ball(shape, centre, radius):
+    return np.linalg.norm(np.moveaxis(np.indices(shape), 0, -1) - centre, axis=-1) <= radius
+
+
+def load_multishell(folder):
+    """Return the series, the table and the mask of `brain_multishell`."""
+    mask = nib.load(folder / "brain_multishell/mask.nii.gz").get_fdata() > 0
+    return *load_scan(folder, "multishell")[:2], mask

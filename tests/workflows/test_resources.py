@@ -12,7 +12,7 @@ from tests.support.study import write_study
 
 
 def test_every_node_that_is_submitted_declares_its_memory():
-    for workflow in (init_dwi_wf(csd=True), init_kspace_dwi_wf()):
+    for workflow in (init_dwi_wf(csd=True, kurtosis=True), init_kspace_dwi_wf()):
         for node in map(workflow.get_node, workflow.list_node_names()):
             if (
                 node.name not in ("inputnode", "outputnode", "check")

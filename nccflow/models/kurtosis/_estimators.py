@@ -46,10 +46,10 @@ def maximum_likelihood(
     """Maximise the NCC likelihood by a sequence of NLS fits (Varadarajan and Haldar 2015).
 
     With 22 parameters the plain maximum puts weak signals too low, and MK with them. A quarter of
-    log det I, where I is the Fisher information, removes that bias (Firth 1993). Near the noise
-    floor, its gradient is the sum of each volume's leverage times that of its log signal.
+    log det I, where I is the Fisher information, removes that bias (Firth 1993). Its gradient
+    is close to half the sum of each volume's leverage times the gradient of its log signal.
     """
-    slope = np.einsum("jk,kj->j", design.matrix, design.inverse) @ design.matrix
+    slope = 0.5 * np.einsum("jk,kj->j", design.matrix, design.inverse) @ design.matrix
     terms = make_terms(design.matrix, scales**-2, BROAD_PRECISION, slope)
 
     def solve(target: NDArray, gamma: NDArray, rows: NDArray) -> Estimate:

@@ -132,7 +132,7 @@ class KurtosisModel(dki.DiffusionKurtosisModel):
         if self.fit_method == "auto" and (share := series.refit_implausible()) > _MOST_REFITTED:
             warn(
                 f"The kurtosis of {share:.0%} of the tissue was implausible and now rests mostly "
-                "on a prior; denoise the series, remove its ringing, and check that all its shells "
-                "have the same gain and echo time."
+                "on a prior; denoise the series, remove its ringing (--correct --unring), and "
+                "check that all its shells have the same gain and echo time."
             )
         return KurtosisFit(self, series.params, series.records)

@@ -35,6 +35,7 @@ _LESION_RK = -3 / 7  # That of spherical pores. Noise alone takes a lesion a lit
 # How far V must lie below its expectation, as a share of the regression's: for a voxel below
 # LOWEST_MK in usual tissue, for one in a lesion without kurtosis, and for any voxel.
 _MARGIN, _LESION_MARGIN, _OUTLIER_MARGIN = 0.2, 0.5, 0.6
+_MK_OVER_MKT = 1.5  # More than the densest white matter has.
 _BLOCK = 4  # Voxels on a side, in a slice. It is even, so ringing raises as many as it lowers.
 _MAJORITY = 0.75  # Of a block.
 
@@ -72,18 +73,20 @@ def regional_scale(ratio: NDArray) -> NDArray[np.float32]:
     return np.asarray(ndimage.minimum_filter(scale, footprint=neighbours).clip(0, 1))
 
 
-def is_implausible(mk: NDArray, rk: NDArray, ratio: NDArray, scale: NDArray) -> NDArray[np.bool_]:
+def is_implausible(
+    mk: NDArray, rk: NDArray, mkt: NDArray, ratio: NDArray, scale: NDArray
+) -> NDArray[np.bool_]:
     """Return which voxels need the second fit; `scale` is their `regional_scale`.
 
-    A high MK counts only if V is not high too, as it is in an infarct. It then comes from a
-    diffusivity near zero in one direction.
+    A high MK counts only if it comes from a diffusivity near zero in one direction. In an infarct
+    or in fixed tissue, the mean of the kurtosis tensor is high too.
     """
     margin = np.interp(scale, (0, 1), (_LESION_MARGIN, _MARGIN))
     return np.asarray(
         ((mk < LOWEST_MK) & (ratio < scale - margin))
         | (ratio < scale - _OUTLIER_MARGIN)
         | (rk < np.where(scale > 1 - _MARGIN, _NEGATIVE_RK, _LESION_RK))
-        | ((mk > HIGHEST_MK) & (ratio < 1))
+        | ((mk > HIGHEST_MK) & (mk > _MK_OVER_MKT * mkt))
     )
 
 

@@ -1,6 +1,7 @@
 """The fit of one series: each block of voxels on its own, and then the implausible voxels again."""
 
 import numpy as np
+from dipy.reconst.dki import mean_kurtosis_tensor
 from dipy.reconst.dti import MIN_POSITIVE_SIGNAL
 from numpy.typing import NDArray
 
@@ -85,7 +86,8 @@ class SeriesFit:
         image = np.full(self.records.shape, np.nan, np.float32)
         image.flat[self._places[tissue]] = ratio[tissue]
         scale = refit.regional_scale(image).ravel()[self._places]
-        implausible = refit.is_implausible(records["mk"], records["rk"], ratio, scale)
+        mkt = mean_kurtosis_tensor(self._params, min_kurtosis=None, max_kurtosis=None)[self._places]
+        implausible = refit.is_implausible(records["mk"], records["rk"], mkt, ratio, scale)
         implausible = fitted & (implausible | ~positive)
         chosen = np.flatnonzero(implausible)
 
