@@ -132,7 +132,7 @@ def bench_water():
     """Kurtosis of water
 
     Water has none. In six boxes of the real phantom (development data), with the noise estimated,
-    the mean MK is {MK|raw|WLS} by WLS of the raw series, and {MK|raw|auto} by the likelihood. After
+    the mean MK is {MK|raw|WLS} by WLS of the raw series, and {MK|raw|auto} by the default. After
     denoising it is {MK|denoised|WLS} by WLS. The default fit then gives {MK|denoised|auto}, but
     mostly because its prior is never negative.
     """
