@@ -45,7 +45,7 @@ def test_the_prior_is_made_from_the_fisher_information(n):
 
     for v in (0, 33, 69):
         slope = optimize.approx_fprime(gamma[v], log_det, 1e-6, v)
-        np.testing.assert_allclose(prior.tilt[v] / _prior._INFORMATION_SHARE, slope, atol=1e-3)
+        np.testing.assert_allclose(prior.linear[v] / _prior._INFORMATION_SHARE, slope, atol=1e-3)
         c = np.linalg.inv(information(design.matrix, power(gamma[v], v) + 2 * np.sqrt(n), n))
         diagonal = c[np.ix_([0, 2, 5], [0, 2, 5])]
         spread = diagonal.trace() - diagonal.sum() / 3 + 2 * c.diagonal()[[1, 3, 4]].sum()
@@ -72,7 +72,7 @@ def test_no_positive_tensor_near_the_fit_is_more_probable(monkeypatch, n, hessia
         gamma = [*lower_triangular(scaled), np.log(s0)]
         penalty = 1.5 * np.log(3 * np.linalg.eigvalsh(scaled).var() + prior.spread[i])
         likelihood = log_density(s0 * signal_of(tensor, GTAB), data[i], sigma, n).sum()
-        return penalty - prior.tilt[i] @ gamma - likelihood
+        return penalty - prior.linear[i] @ gamma - likelihood
 
     def from_root(p, i):
         return cost(i, 1e-3 * p[:9].reshape(3, 3) @ p[:9].reshape(3, 3).T, np.exp(p[9]))
