@@ -86,8 +86,9 @@ def make_design(gtab: GradientTable, shells: Sequence[float] | None, max_b: floa
         )
     if _noise_gain(matrix, bvals.max()) > _WORST_NOISE_GAIN:
         raise InputError(
-            f"The shells {b_values([*chosen])} are too low or too close together to show "
-            "kurtosis; use a series with shells near b=1000 and b=2000, or fit tensors."
+            f"The shells {b_values([*chosen])} are too low or too close together, or have too few "
+            "directions, to show kurtosis; use 30 directions each near b=1000 and b=2000, or fit "
+            "tensors."
         )
     inverse = np.ascontiguousarray(np.linalg.pinv(matrix))
     return Design(volumes, matrix, inverse, bvals, is_b0, tuple(chosen), left_out)
