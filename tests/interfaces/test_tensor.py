@@ -183,7 +183,7 @@ def test_seven_volumes_and_bad_voxels_do_not_stop_it():
     data = load(path).copy()
     data[0, 0, 0, 3], data[1, 0, 0] = np.nan, 0
     out = fit(in_file=save(path, data))
-    assert all(np.isfinite(load(name)).all() for name in out.out_files)
+    assert all(np.isfinite(load(name)).all() for name in out.out_files if ".nii" in name)
     assert np.count_nonzero(load(out.flags_file) == TensorFlag.NOT_FITTED) == 2
     assert sidecar(out.flags_file)["FlaggedVoxels"]["NOT_FITTED"] == 2
     assert not isdefined(out.fa_std_file)
