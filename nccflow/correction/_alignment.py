@@ -9,8 +9,10 @@ from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
 from nccflow.core import InputError
-from nccflow.correction._runs import USUAL_READOUT, Run
+from nccflow.correction._runs import USUAL_READOUT, Run, invalid
 from nccflow.correction._warps import N_EDDY, Field, Warp
+
+_RANK = 0.1  # A direction that the gradients span less than this is not extrapolated to.
 
 
 @dataclass(eq=False)
@@ -157,8 +159,8 @@ class Volumes:
         return values
 
     def missing(self, volume: int) -> NDArray[np.bool_]:
-        """Return where a volume holds no finite number. `values` has zeros there."""
-        return ~np.isfinite(self.run(volume).data[..., self._within[volume]])
+        """Return where a volume holds no valid number. `values` has zeros there."""
+        return invalid(self.run(volume).data[..., self._within[volume]])
 
     def warp(self, volume: int) -> Warp:
         return self.alignment.warp(volume, self.run(volume))
@@ -169,6 +171,26 @@ class Volumes:
     def directions(self) -> NDArray[np.float64]:
         """Return the directions as the head saw them, in the scanner's axes of the reference."""
         return np.einsum("vji,vj->vi", self.alignment.poses[:, :3, :3], self.gradients)
+
+    def eddy_design(self, chosen: NDArray[np.intp]) -> NDArray[np.float64]:
+        """Return the gradients over the strongest chosen. Eddy currents are nearly linear in them."""
+        bvals = self.bvals[chosen]
+        return self.gradients[chosen] * np.sqrt(bvals / max(bvals.max(), 1))[:, None]
+
+    def copy_poses(self, known: NDArray[np.intp], chosen: NDArray[np.intp]) -> None:
+        """Give each `chosen` volume the pose of the last `known` one before it, or of the first."""
+        if known.size:
+            before = known[np.maximum(np.searchsorted(known, chosen) - 1, 0)]
+            self.alignment.poses[chosen] = self.alignment.poses[before]
+
+    def predict_eddy(self, known: NDArray[np.intp], chosen: NDArray[np.intp]) -> None:
+        """Give the `chosen` volumes the eddy currents of a linear fit to the `known` ones."""
+        terms = self.alignment.eddy
+        known = known[terms[known].any(axis=1)]
+        if known.size:
+            design = self.eddy_design(np.r_[known, chosen])
+            weights = np.linalg.lstsq(design[: len(known)], terms[known], rcond=_RANK)[0]
+            terms[chosen] = design[len(known) :] @ weights
 
     def read(
         self, volume: int, image: Callable, points: NDArray, offsets: NDArray | None

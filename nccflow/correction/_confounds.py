@@ -3,34 +3,46 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from nccflow.core import warn
 from nccflow.correction._alignment import Volumes
-from nccflow.correction._warps import eddy_terms, transform
+from nccflow.correction._groups import make_groups
+from nccflow.correction._motion import apparent_motion
+from nccflow.correction._warps import eddy_terms, rigid, rms_displacement, transform
 
 MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 _HEAD_RADIUS = 50.0  # In mm, as framewise displacement is defined (Power et al. 2012).
 _SAMPLE = 2000  # Points of the brain, over which a displacement is averaged.
-_LEAST_VOLUMES = 10
-_WALK_VARIANCES = (0.0, 0.3, 3.0, 30.0)  # Of a head's random walk, over that of its jitter.
-_EVIDENCE = 20.0  # Twice a log likelihood ratio, which motion alone reaches in under 2% of runs.
+# In mm, as a root mean square over the brain. Still heads step by under 0.4 and drift by under 1.5.
+_LARGE_STEP, _LARGE_DISTANCE = 2.0, 4.0
 
 
 def confounds(volumes: Volumes) -> dict[str, NDArray]:
+    """Return the columns. Those of motion hold the head's alone, not all that was corrected."""
     alignment = volumes.alignment
     motion, eddy = alignment.motion(), np.zeros(len(volumes))
-    brain = np.argwhere(alignment.brain)
-    world = transform(alignment.affine, brain[:: len(brain) // _SAMPLE + 1].T)
-    offsets = (world - alignment.centre[:, None]) / alignment.radius
+    offsets = (_brain_points(volumes) - alignment.centre[:, None]) / alignment.radius
     for number, run in enumerate(volumes.runs):
-        own = volumes.measured(number)
-        if alignment.eddy[own].any():
-            along = run.axes[:, run.axis or 0]
-            strengths = np.sqrt(volumes.bvals[own] / volumes.bvals[own].max())
-            shifts = eddy_shifts(
-                motion[own, :3] @ along, volumes.gradients[own] * strengths[:, None]
-            )
-            motion[own, :3] -= np.outer(shifts, along)
-            moves = alignment.eddy[own] @ np.array(eddy_terms(*run.axes.T @ offsets))
-            eddy[own] = np.sqrt(np.mean((moves + shifts[:, None]) ** 2, axis=1))
+        own, every = volumes.measured(number), np.flatnonzero(volumes.owner == number)
+        if not own.size:
+            continue
+        moves = alignment.eddy[own] @ np.array(eddy_terms(*run.axes.T @ offsets))
+        to_run = np.kron(np.diag([1, alignment.radius]), run.axes)
+        shells = [np.isin(own, x) for x in make_groups(own, volumes.bvals) if volumes.bvals[x[0]]]
+        apparent = apparent_motion(
+            motion[own] @ to_run,
+            volumes.eddy_design(own),
+            np.reshape(shells, (-1, len(own))).T,
+            np.sqrt(np.mean(moves**2, axis=1)),
+            [run.axis] if run.axis is not None else [k for k in range(3) if k != run.slice_axis],
+            alignment.radius,
+        )
+        if run.axis is not None:
+            eddy[own] = np.sqrt(np.mean((moves + apparent[:, [run.axis]]) ** 2, axis=1))
+        if number == 0:
+            apparent -= apparent[np.argmin(volumes.bvals[own])]
+        motion[own] -= apparent @ np.linalg.inv(to_run)
+        # A trace image has no pose of its own.
+        motion[every] = motion[own[np.maximum(np.searchsorted(own, every, "right") - 1, 0)]]
     framewise = np.abs(np.diff(motion, axis=0)) @ np.repeat([1, _HEAD_RADIUS], 3)
     return {
         **dict(zip(MOTION, motion.T, strict=True)),
@@ -41,24 +53,25 @@ def confounds(volumes: Volumes) -> dict[str, NDArray]:
     }
 
 
-def eddy_shifts(shifts: NDArray, gradients: NDArray) -> NDArray[np.float64]:
-    """Return the part of the `shifts` along the phase-encoding axis that follows the `gradients`.
+def warn_of_large_motion(volumes: Volumes, motion: NDArray) -> None:
+    """Warn if the head moved far within a run. A move between two runs does no harm."""
+    centre, spread = volumes.alignment.centre, np.cov(_brain_points(volumes))
+    poses = np.array([rigid(step, centre) for step in motion])
+    firsts = np.searchsorted(volumes.owner, volumes.owner)
+    previous = np.maximum(np.arange(len(poses)) - 1, firsts)
+    steps, distances = (
+        rms_displacement(np.linalg.solve(poses[x], poses), centre, spread)
+        for x in (previous, firsts)
+    )
+    if steps.max() > _LARGE_STEP or distances.max() > _LARGE_DISTANCE:
+        warn(
+            f"The subject moved by up to {distances.max():.1f} mm, and by {steps.max():.1f} mm at "
+            f"once in volume {steps.argmax()} (counted from 0). Motion during a volume is not "
+            "corrected, and biases FA; look for stripes in the corrected series, and leave out "
+            "such volumes, or the scan."
+        )
 
-    Eddy currents move a whole image just as the head does, by millimetres in a head at rest. The
-    correction need not tell the two apart, but a measure of motion must.
-    """
-    count = len(shifts)
-    if count < _LEAST_VOLUMES:
-        return np.zeros(count)
-    walk = np.minimum.outer(np.arange(count), np.arange(count))
-    # A shift that all weighted volumes share may be either, and is left to count as motion.
-    design, fits = np.column_stack([np.ones(count), gradients.any(axis=1), gradients]), []
-    for variance in _WALK_VARIANCES:
-        root = np.linalg.cholesky(np.eye(count) + variance * walk)
-        white = np.linalg.solve(root, np.column_stack([design, shifts]))
-        for terms, penalty in ((2, 0.0), (5, _EVIDENCE)):
-            weights = np.linalg.lstsq(white[:, :terms], white[:, -1])[0]
-            residual = np.sum((white[:, -1] - white[:, :terms] @ weights) ** 2) + 1e-12
-            cost = count * np.log(residual) + 2 * np.log(np.diag(root)).sum() + penalty
-            fits.append((cost, design[:, 2:terms] @ weights[2:]))
-    return min(fits, key=lambda fit: fit[0])[1]
+
+def _brain_points(volumes: Volumes) -> NDArray[np.float32]:
+    brain = np.argwhere(volumes.alignment.brain)
+    return transform(volumes.alignment.affine, brain[:: len(brain) // _SAMPLE + 1].T)

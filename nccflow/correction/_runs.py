@@ -19,6 +19,8 @@ USUAL_READOUT = 0.05  # In seconds. Any value gives the same images if all runs 
 PARALLEL = 0.85  # The cosine between two phase-encoding axes that count as one: about 30°.
 _LEAST_BRAIN = 500  # Voxels. Fewer do not fix the sixteen numbers of each volume.
 _LEAST_SIZE = 5  # Fewer slices show no motion across them, and need not even be neighbours.
+# A spike is _SPIKE times as bright as all but _MOST_SPIKES voxels. Fat and fluid stay below 4.
+_SPIKE, _MOST_SPIKES = 10, 100
 _LONGEST_READOUT = 1.0  # In seconds. A larger number was meant as milliseconds.
 
 
@@ -125,10 +127,9 @@ class Run:
         return np.zeros((len(self), 3)) if self.gtab is None else self.gtab.bvecs
 
     def volume(self, index: int) -> NDArray[np.float32]:
-        """Return a C-ordered copy of one volume, with 0 for each value that is not finite."""
+        """Return a C-ordered copy of one volume, with 0 for each `invalid` value."""
         values = reordered(self.data[..., index])
-        if not np.isfinite(values.sum()):
-            values[~np.isfinite(values)] = 0
+        values[invalid(values)] = 0
         return values
 
     def part(self, volumes: NDArray[np.intp]) -> "Run":
@@ -149,6 +150,16 @@ class Run:
                 "mask of the whole brain, or leave out the correction."
             )
         return brain
+
+
+def invalid(volume: NDArray) -> NDArray[np.bool_]:
+    """Return where a volume holds no finite number, or a spike far above its brightest tissue."""
+    sizes = np.abs(volume, dtype=np.float32)
+    found = ~np.isfinite(sizes)
+    sizes[found] = 0
+    if np.count_nonzero(sizes > sizes.max() / _SPIKE) < _MOST_SPIKES <= np.count_nonzero(sizes):
+        found |= sizes > _SPIKE * np.partition(sizes, -_MOST_SPIKES, axis=None)[-_MOST_SPIKES]
+    return found
 
 
 def with_readout_times(runs: Sequence[Run]) -> list[Run]:

@@ -98,6 +98,13 @@ def transform(matrix: NDArray, points: NDArray) -> NDArray[np.float32]:
     return matrix[:3, :3].astype(_F) @ points + matrix[:3, 3:].astype(_F)
 
 
+def rms_displacement(poses: NDArray, centre: NDArray, spread: NDArray) -> NDArray[np.float64]:
+    """Return how far (..., 4, 4) poses move points of this mean and covariance (Jenkinson 1999)."""
+    change = poses[..., :3, :3] - np.eye(3)
+    shifts = change @ centre + poses[..., :3, 3]
+    return np.sqrt(np.sum(shifts**2, axis=-1) + np.sum(change @ spread * change, axis=(-2, -1)))
+
+
 def grid_points(shape: tuple[int, ...]) -> NDArray[np.float32]:
     """Return the (3, n) positions of all voxels, in C order."""
     return np.indices(shape, _F).reshape(3, -1)

@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 
 import nccflow
 from nccflow import DataWarning, InputError, NoiseModel, TensorModel
+from nccflow.core import recorded_notes
 from nccflow.io import ExactTable
 from tests.support.heads import acquire, make_field, make_head, pose, random_poses
 from tests.support.real_runs import difference, fa_of
@@ -87,8 +88,9 @@ def test_a_volume_that_lost_every_other_slice_keeps_its_level():
 
 def test_eddy_currents_need_the_axis_but_not_the_direction():
     scan = acquire(HEAD, eddy=0.03)
-    with pytest.warns(DataWarning, match="not its eddy currents"):
+    with recorded_notes() as notes:
         rigid = correct(scan, phase_encoding=None)
+    assert "not its eddy currents" in notes[0]
     fixed = correct(scan, phase_encoding="j?")
     assert "eddy" not in rigid.steps
     assert fa_error(fixed.data, fixed.gtab) < 0.7 * fa_error(rigid.data, rigid.gtab)
@@ -256,8 +258,9 @@ def test_a_short_table_gets_a_stated_fallback(volumes, message):
     gtab = gradient_table(scan.gtab.bvals[volumes], bvecs=scan.gtab.bvecs[volumes])
     poses = scan.poses[volumes] @ np.linalg.inv(scan.poses[volumes[0]])
     part = scan._replace(data=scan.data[..., volumes], gtab=gtab, poses=poses)
-    with pytest.warns(DataWarning, match=message):
+    with recorded_notes() as notes:
         fixed = correct(part)
+    assert message in notes[0]
     assert errors(fixed, part)[0].max() < 0.3
 
 

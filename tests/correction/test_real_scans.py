@@ -82,6 +82,5 @@ def test_the_field_images_of_another_head_are_refused(real_data):
 
 
 def test_a_bottle_of_water_is_left_in_place(real_data):
-    with pytest.warns(match="no anatomy|no fine detail"):
-        fixed = corrected([load_run(real_data, "water/part1")])
+    fixed = corrected([load_run(real_data, "water/part1")])
     assert np.abs(fixed.motion[:, :3]).max() < 1.5 and np.abs(fixed.motion[:, 3:]).max() < 0.01

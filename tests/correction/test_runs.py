@@ -66,8 +66,7 @@ def test_of_opposite_runs_the_compressed_one_counts_for_less():
 
 def test_a_first_run_without_b0_is_matched_by_its_shell():
     runs = [as_run(acquire(HEAD)).part(np.arange(1, 13)), as_run(acquire(HEAD, gains=1.5, seed=3))]
-    with pytest.warns(DataWarning, match="first run has no b=0"):
-        np.testing.assert_allclose(estimate_alignment(runs).gains[12:], 1.5, rtol=0.02)
+    np.testing.assert_allclose(estimate_alignment(runs).gains[12:], 1.5, rtol=0.02)
 
 
 def test_a_pair_of_field_images_is_registered_to_the_series():

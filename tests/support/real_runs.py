@@ -1,6 +1,7 @@
 """The real scans as runs to correct, and the measures by which the correction is scored."""
 
 import json
+from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
@@ -10,6 +11,8 @@ from scipy.spatial.transform import Rotation
 
 from nccflow import TensorModel, read_gradients
 from nccflow.correction import Run
+from nccflow.correction._splines import QuinticSpline
+from nccflow.correction._warps import grid_points, rigid, transform
 
 
 def load_run(folder, stem):
@@ -58,3 +61,30 @@ def shaken(run, size=2.0, dropouts=3, seed=0):
     for v in rng.choice(np.arange(1, len(run)), dropouts, replace=False):
         data[:, :, int(run.shape[2] * rng.uniform(0.3, 0.7)), v] *= 0.3
     return np.abs(data), gradient_table(run.gtab.bvals, bvecs=bvecs)
+
+
+def moved(run, poses):
+    """Return a run whose tissue lay at `poses`, (volumes, 4, 4) in the scanner's coordinates."""
+    data, points = np.array(run.data, order="F"), grid_points(run.shape)
+    for v, pose in enumerate(poses):
+        at = transform(np.linalg.inv(pose @ run.affine) @ run.affine, points)
+        data[..., v] = np.abs(QuinticSpline(run.volume(v))(at)).reshape(run.shape)
+    bvecs = np.einsum("vij,vj->vi", run.axes.T @ poses[:, :3, :3] @ run.axes, run.bvecs)
+    return replace(run, data=data, gtab=gradient_table(run.gtab.bvals, bvecs=bvecs))
+
+
+def restless_poses(run, size, seed, first=3):
+    """Return a new pose of up to `size` mm and degrees at every third volume from `first` on."""
+    rng, poses = np.random.default_rng(seed), np.tile(np.eye(4), (len(run), 1, 1))
+    middle = run.affine[:3] @ np.r_[(np.array(run.shape) - 1) / 2, 1]
+    for v in range(first, len(run), 3):
+        poses[v:] = rigid(rng.uniform(-size, size, 6) * np.repeat([1, np.pi / 180], 3), middle)
+    return poses
+
+
+def displacements(alignment, found, true):
+    """Return the RMS distance in mm between two sets of poses, over the brain."""
+    points = alignment.affine @ np.pad(
+        np.argwhere(alignment.brain)[::50].T, ((0, 1), (0, 0)), constant_values=1
+    )
+    return np.sqrt(np.mean(np.sum(((found - true) @ points) ** 2, axis=-2), axis=-1))

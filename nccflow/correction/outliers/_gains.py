@@ -11,6 +11,7 @@ from nccflow.core.shells import group_bvals
 
 _SIGNIFICANT = 4.5  # In standard errors. Many steps are tried, so 2 would find false ones.
 _LEAST_ERROR = 0.003  # Relative error of a volume's mean, from pulsation and spin history.
+_TENSOR_ERROR = 0.5  # Share of any further anisotropy that a single tensor does not describe.
 _LEAST_STEP = 0.02
 _LEAST_SPIKE = 0.1  # One volume alone must be this far off.
 _USUAL_ANISOTROPY, _USUAL_DRIFT = 0.03, 0.03  # Prior deviations of the log of the mean.
@@ -18,6 +19,8 @@ _FEW = 0.25  # If so few weighted volumes come before a step, they are the ones 
 _MOST_TERMS = 8
 _SHELL_VOLUMES = 3  # With fewer at each b-value, the decay is taken as one smooth curve.
 _TENSOR_VOLUMES = 10
+_DECAY_MARGIN = 1.3  # Widens the range of possible decay, for noise and for other directions.
+_USUAL_DECAY = 0.8  # The slope of the log signal near b=1000, over its mean slope from b=0.
 
 
 def gains_over_time(
@@ -38,8 +41,11 @@ def gains_over_time(
     ]
     # Many tables sweep from one pole to the other, so drift and anisotropy can look alike. Rows
     # that hold each term to its usual size keep the two from growing large and cancelling.
-    usual = np.r_[np.full(shapes.shape[1], _USUAL_ANISOTROPY), _USUAL_DRIFT, _USUAL_DRIFT]
-    priors = np.eye(len(usual), terms.shape[1], free.shape[1]) * _LEAST_ERROR / usual[:, None]
+    anisotropy = _anisotropy(np.log(levels), free, shapes, bvals > 0)
+    error = max(_LEAST_ERROR, _TENSOR_ERROR * (anisotropy - _USUAL_ANISOTROPY))
+    usual = np.full(shapes.shape[1] + 2, max(_USUAL_ANISOTROPY, 2 * anisotropy))
+    usual[-2:] = _USUAL_DRIFT
+    priors = np.eye(len(usual), terms.shape[1], free.shape[1]) * error / usual[:, None]
     rows, logs = np.vstack([terms, priors]), np.r_[np.log(levels), np.zeros(len(usual))]
     chosen = list(range(first))
     while len(chosen) < first + _MOST_TERMS:
@@ -55,7 +61,7 @@ def gains_over_time(
         best = int(np.argmax(explained >= (1 - 1e-6) * explained.max()))
         left = (residual - sizes[best] * new[:, best])[:count]
         variance = min(left @ left, count * (1.4826 * np.median(np.abs(left))) ** 2 * 2) / freedom
-        if explained[best] <= _SIGNIFICANT**2 * (1 + 4 / freedom) * max(variance, _LEAST_ERROR**2):
+        if explained[best] <= _SIGNIFICANT**2 * (1 + 4 / freedom) * max(variance, error**2):
             break
         chosen.append(best)
     sizes = np.linalg.lstsq(rows[:, chosen], logs)[0][first:]
@@ -68,6 +74,29 @@ def gains_over_time(
             if np.mean(~after[~is_b0]) <= _FEW:
                 found[is_b0] += size
     return np.exp(found - found[0]), ambiguous
+
+
+def gain_between_runs(ratio: float, decay: float) -> float:
+    """Return the gain of a shell whose signal is `ratio` times that of a nearby, earlier shell.
+
+    `decay` is the log of the ratio that the earlier shell's ADC predicts. The log of the signal is
+    convex in b, so anything from none to all of that may be decay, and is not taken for gain.
+    """
+    if abs(np.log(ratio) - decay / 2) < _DECAY_MARGIN * abs(decay) / 2:
+        return 1.0
+    return float(ratio / np.exp(_USUAL_DECAY * decay))
+
+
+def _anisotropy(logs: NDArray, free: NDArray, shapes: NDArray, weighted: NDArray) -> float:
+    """Return the deviation of `logs` over the directions: 0.01 in a brain, and 0.3 in a cord."""
+    if not weighted.any():
+        return 0.0
+    both = np.column_stack([logs, shapes])
+    both -= free @ np.linalg.lstsq(free, both)[0]
+    fitted = both[:, 1:] @ np.linalg.lstsq(both[:, 1:], both[:, 0])[0]
+    # A step or a spike also leaks into the fit, but leaves at least as much outside it.
+    excess = np.mean(fitted[weighted] ** 2) - np.mean((both[:, 0] - fitted)[weighted] ** 2)
+    return float(np.sqrt(max(excess, 0)))
 
 
 def _tissue_terms(bvals: NDArray, directions: NDArray) -> tuple[NDArray, NDArray]:

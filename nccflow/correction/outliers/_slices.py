@@ -6,11 +6,15 @@ A slice is judged where it was acquired, by its sum over the brain against that 
 import numpy as np
 from numpy.typing import NDArray
 
+from nccflow.correction._alignment import Volumes
 from nccflow.correction._splines import linear
-from nccflow.correction.registration import Comparison, Group
+from nccflow.correction.registration import Comparison, Group, is_tube
 from nccflow.kernels import map_items
 
+_EMPTY = 0.2  # A volume below this share of its shell's median has lost all its slices.
+_SAME_SHELL = 0.8  # Volumes with at least this share of a b-value are no brighter by nature.
 _LEAST_LOSS = 0.15  # Smaller losses do less harm than replacing a slice of measurements.
+_LEAST_LOSS_IN_TUBE = 0.3  # Each slice of a cord is one bundle, whose bends look like losses.
 _DEVIATIONS = 4.5  # Valid slices lie this far below their prediction once in 300,000.
 _OWN_SPREAD_VOLUMES = 10  # With so many volumes, each slice's own scatter is estimated.
 _MOST_OWN_SPREAD = 0.06  # However often a slice was lost, a loss of 30% still stands out.
@@ -19,6 +23,15 @@ _LEAST_SIGNAL = 0.06  # Nor is one with less than this share of the largest slic
 _SLICE_POINTS = 2500  # A slice is read at about so many points, brain or not.
 _SAME_TIME = 1e-3  # In seconds.
 _F = np.float32
+
+
+def mark_empty(volumes: Volumes, members: NDArray[np.intp]) -> None:
+    """Mark all slices of the volumes that are far darker than the rest of their group."""
+    sums = np.array([volumes.values(v)[::2, ::2, ::2].sum() for v in members])
+    bvals = volumes.bvals[members]
+    for volume, total, b in zip(members, sums, bvals, strict=True):
+        if total <= _EMPTY * np.median(sums[bvals >= _SAME_SHELL * b]) and len(members) > 1:
+            volumes.lost(volume)[:] = True
 
 
 def find_lost(group: Group, comparison: Comparison) -> None:
@@ -55,7 +68,9 @@ def find_lost(group: Group, comparison: Comparison) -> None:
     ratios = np.where(judged, measured / np.where(judged, expected, 1), np.nan)
     lost = volumes.alignment.lost[:, : run.n_slices]
     empty = lost[group.members].all(axis=1, keepdims=True)
-    lost[group.members] = empty | judge(np.where(empty, np.nan, ratios), counts, run.slice_times)
+    ratios[empty[:, 0]] = np.nan
+    least = _LEAST_LOSS_IN_TUBE if is_tube(group.moves) else _LEAST_LOSS
+    lost[group.members] = empty | judge(ratios, counts, run.slice_times, least)
     # Few points lie clear of many lost slices, so the level is taken from the valid slices instead.
     valid = judged & ~lost[group.members]
     levels = np.sum(measured * valid, axis=1) / np.maximum(np.sum(expected * valid, axis=1), 1e-30)
@@ -64,7 +79,9 @@ def find_lost(group: Group, comparison: Comparison) -> None:
         group.scales[corrupted] *= levels[corrupted] / np.median(levels[levels > 0])
 
 
-def judge(ratios: NDArray, counts: NDArray, times: NDArray | None) -> NDArray[np.bool_]:
+def judge(
+    ratios: NDArray, counts: NDArray, times: NDArray | None, least: float = _LEAST_LOSS
+) -> NDArray[np.bool_]:
     """Return which of (volumes, slices) are lost, from their sums over their predictions.
 
     `counts` are the points in each sum, and a ratio of NaN cannot be judged.
@@ -82,14 +99,14 @@ def judge(ratios: NDArray, counts: NDArray, times: NDArray | None) -> NDArray[np
     if len(ratios) >= _OWN_SPREAD_VOLUMES:  # One bundle can fill a slice at the end of the brain.
         own = [1.4826 * _median(np.abs(column - _median(column))) for column in losses.T]
         spread = np.maximum(spread, np.minimum(own, _MOST_OWN_SPREAD))
-    lost = losses > np.maximum(_LEAST_LOSS, _DEVIATIONS * spread)
+    lost = losses > np.maximum(least, _DEVIATIONS * spread)
     for together in _excitations(times):
         # An excitation is lost if most of its slices are. That decides its small slices too.
         for volume in range(len(ratios)):
             chosen = together[judged[volume, together]]
             limits = _DEVIATIONS * spread[volume, chosen] / np.sqrt(max(len(chosen), 1))
-            if 2 * np.sum(losses[volume, chosen] > np.maximum(_LEAST_LOSS, limits)) > len(chosen):
-                unsure = ~judged[volume, together] | (losses[volume, together] > _LEAST_LOSS / 2)
+            if 2 * np.sum(losses[volume, chosen] > np.maximum(least, limits)) > len(chosen):
+                unsure = ~judged[volume, together] | (losses[volume, together] > least / 2)
                 lost[volume, together[unsure]] = True
     return lost
 

@@ -5,6 +5,7 @@ all volumes at once, because a volume that moves also moves the predictions of t
 derivatives are taken of the prediction, whose noise is independent of the volume's own.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from scipy import linalg
 from nccflow.correction._alignment import Volumes, near_slices
 from nccflow.correction._prediction import fill_missing, fit_precision, levels_of, mean_precision
 from nccflow.correction._warps import N_EDDY, eddy_terms, rigid, transform
+from nccflow.correction.registration._moves import ALL_MOVES, determined_moves
 from nccflow.correction.registration._pyramid import Downsampled, Level
 from nccflow.correction.registration._rigid import Shear
 from nccflow.kernels import kernel, map_chunks, map_items
@@ -28,7 +30,6 @@ _TOLERANCE = 0.01  # A step below this share of the lattice's spacing ends a lev
 _LEVEL_POINTS = 5000  # Enough to find a volume's mean.
 _SMOOTH = 0.35  # A pattern over the directions with less precision than this is anisotropy.
 _LEAST_ANISOTROPY = 0.02  # Floor of a point's anisotropic variance, over the typical residual's.
-_LEAST_CURVATURE = 0.15  # A move with less of the largest curvature is not determined.
 _CHUNK = 16_384
 _F = np.float32
 
@@ -67,8 +68,8 @@ class Group:
         self.bvals = volumes.bvals[members]
         self.scales: NDArray = np.ones(len(members))
         """What each volume is divided by, to bring it to the level of the others."""
-        self.frozen = np.zeros((6, 6))
-        """Projects a rigid step on the moves that are not allowed."""
+        self.moves = ALL_MOVES
+        """The rigid moves that are allowed."""
         self._deviations = np.full((2, N_EDDY), 0.02 * volumes.alignment.radius)
         self.precisions = dict.fromkeys((False, True), mean_precision(len(members)))
         """The predictors of the volumes and of their detail."""
@@ -150,24 +151,26 @@ class Group:
             if self._step(comparison, eddy) < _TOLERANCE * self.level.spacing.min():
                 break
 
-    def freeze_undetermined(self) -> None:
-        """Forbid the moves that hardly change the image, such as a bottle's along its axis."""
-        hessian = self._normal_equations(self.compare(refit=False), _GAIN)[1]
-        sizes, moves = np.linalg.eigh(np.einsum("vavb->ab", hessian))
-        weak = moves[:, sizes < _LEAST_CURVATURE * sizes[-1]]
-        self.frozen = weak @ weak.T
+    def determined_moves(self, *, strict: bool) -> NDArray:
+        """Return the moves that change the image, unlike a cord's along its axis."""
+        values, near = self.compare(refit=False).values, self.level.neighbours
+        to_world = np.linalg.inv(self.volumes.alignment.affine[:3, :3] * self.level.strides)
+        halves = values[::2].mean(axis=0), values[min(len(values) - 1, 1) :: 2].mean(axis=0)
+        first, second = ((x[near[:, 1::2]] - x[near[:, ::2]]) @ to_world for x in halves)
+        return determined_moves(first, second, self._offsets.T, strict)
 
-    def correlation(self, deep: NDArray[np.bool_]) -> NDArray[np.float64]:
-        """Return the correlation of each volume's detail with that of the others' mean.
+    def correlations(self, regions: Iterable[NDArray[np.bool_]]) -> Iterator[NDArray[np.float64]]:
+        """Yield for each region the correlation of each volume's detail with its prediction.
 
-        Any two heads have an outline in common, so only the voxels `deep` in the brain count.
+        What a volume does not cover lowers its correlation, so none gains by leaving the view.
         """
         comparison = self.compare(refit=False, detail=True)
-        inside = deep[tuple(self.level.points.astype(int))]
-        values, known = comparison.values[:, inside], comparison.known[:, inside]
-        own, others = values * known, (values.sum(axis=0) - values) * known
-        norms = np.linalg.norm(own, axis=1) * np.linalg.norm(others, axis=1)
-        return np.einsum("vn,vn->v", own, others) / np.maximum(norms, 1e-30, dtype=float)
+        predictions = np.array([comparison.prediction(k) for k in range(len(self.members))])
+        for region in regions:
+            inside = region[tuple(self.level.points.astype(int))]
+            own, others = (comparison.values * comparison.known)[:, inside], predictions[:, inside]
+            norms = np.linalg.norm(own, axis=1) * np.linalg.norm(others, axis=1)
+            yield np.einsum("vn,vn->v", own, others) / np.maximum(norms, 1e-30, dtype=float)
 
     def _step(self, comparison: Comparison, eddy: bool) -> float:
         """Take one step, and return its typical length in mm."""
@@ -183,8 +186,8 @@ class Group:
         damping[_GAIN] = 4.0
         matrix = hessian.reshape(count * size, -1)
         matrix[np.diag_indices_from(matrix)] += np.tile(damping, count)
-        each = np.arange(count)
-        hessian[each, _RIGID, each, _RIGID] += 1e3 * matrix.diagonal().max() * self.frozen
+        each, forbidden = np.arange(count), np.eye(6) - self.moves @ self.moves.T
+        hessian[each, _RIGID, each, _RIGID] += 1e3 * matrix.diagonal().max() * forbidden
         if eddy:
             priors = self._eddy_priors()
             for term, prior in enumerate(priors):
@@ -273,14 +276,9 @@ class Group:
         parts *= smooth_weights / np.maximum(weights, _F(1e-30)) - 1
         return _Weights(weights, smooth_weights, roots, parts)
 
-    def _eddy_design(self) -> NDArray:
-        """Return the (volumes, 3) gradients, in which eddy currents are nearly linear."""
-        strength = np.sqrt(self.bvals / self.bvals.max())
-        return self.volumes.gradients[self.members] * strength[:, None]
-
     def _eddy_priors(self) -> list[NDArray]:
         """Return the inverse covariance of each eddy term across the volumes."""
-        design = self._eddy_design()
+        design = self.volumes.eddy_design(self.members)
         return [
             np.linalg.inv(size**2 * design @ design.T + spread**2 * np.eye(len(design)))
             for size, spread in self._deviations.T
@@ -289,7 +287,7 @@ class Group:
     def _update_priors(self, hessian: NDArray, priors: list[NDArray]) -> None:
         """Estimate the terms' size, and their scatter about the linear model (MacKay 1992)."""
         count, size = hessian.shape[:2]
-        design, alignment = self._eddy_design(), self.volumes.alignment
+        design, alignment = self.volumes.eddy_design(self.members), self.volumes.alignment
         parts = (design @ design.T, np.eye(count))
         observed, expected = np.zeros((2, 2, N_EDDY))
         # The uncertainty of each term alone, given the others, is cheap and near enough.

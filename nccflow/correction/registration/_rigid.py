@@ -1,25 +1,29 @@
 """Rigid registration of two images of different contrast.
 
 Mutual information brings them close. It is biased by the rim of fluid, which makes the brain
-larger at b=0 than in weighted images: on real scans it pulls them up by 1 to 2 mm. So the last
+larger at b=0 than in weighted images: on real scans it is 2 to 4 mm off. So the last
 steps match only the fine detail deep in the brain, where the sulci and the ventricles lie.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import cache
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage, optimize
+from scipy import linalg, ndimage, optimize
 
 from nccflow.correction._splines import linear, quadratic_slopes, quadratic_weights
-from nccflow.correction._warps import rigid, transform
+from nccflow.correction._warps import rigid, rms_displacement, transform
+from nccflow.correction.registration._moves import ALL_MOVES
 from nccflow.correction.registration._pyramid import Downsampled, make_level
 from nccflow.kernels import kernel
 
 _BINS = 32
 _LEAST_POINTS = 50
 _SMALL_BRAIN = 700  # With fewer deep voxels than this, all but the outermost are used.
+_SOLID = 0.1  # Least share of a solid object that is deep. A brain has 0.3 to 0.5.
 _DEPTH = 0.18  # Erosion of the mask, as a share of its radius: 10 to 18 mm in an adult's brain.
 _LEAST_DEPTH = 2  # In voxels, since blur and detail each reach one voxel.
 _BIAS_WIDTH = 0.06  # Width of the Gaussian that gives the bias field, as a share of the radius.
@@ -32,6 +36,7 @@ _LEAST_DETAIL = 0.009  # The band's 90th percentile is 0.02 or more in brains, a
 _POINTS_PER_SAMPLE = 12.0  # Errors are correlated: so many points make one independent sample.
 _GOOD_CORRELATION = 0.3  # Above this correlation of detail, no further start is tried.
 _START_ANGLE = 0.4  # In radians: about the capture range of mutual information.
+_START_SHIFT = 0.05  # Of the brain's radius: about the capture range of the detail.
 _RIDGE = 1e-3  # Penalty on the pose, which keeps a round phantom from rotating at random.
 _F = np.float32
 
@@ -69,41 +74,64 @@ class RigidRegistration:
             jitter = rng.uniform(-0.5, 0.5, level.points.shape) * level.strides[:, None]
             self._points.append((level.points + jitter).astype(_F))
         inside = transform(affine, level.points[:, level.in_brain]).astype(float)
-        self._centre, self.radius = inside.mean(axis=1), float(np.sqrt(inside.var(axis=1).sum()))
-        reach = np.maximum(np.rint(_DEPTH * self.radius / self.voxel_size), _LEAST_DEPTH).astype(
-            int
-        )
-        self.inner = ndimage.minimum_filter(brain, 2 * reach + 1)
+        self._centre, self._spread = inside.mean(axis=1), np.cov(inside, bias=True)
+        self.radius = float(np.sqrt(np.trace(self._spread)))
+        self.half_width = 2 * float(np.sqrt(np.abs(np.linalg.eigvalsh(self._spread)[0])))
+        """Across the object's narrowest side, in mm."""
+        reach = np.maximum(np.rint(_DEPTH * self.radius / self.voxel_size), _LEAST_DEPTH)
+        self.inner = ndimage.minimum_filter(brain, 2 * reach.astype(int) + 1)
+        self.is_solid = bool(self.inner.sum() > _SOLID * brain.sum())
         if self.inner.sum() < _SMALL_BRAIN:
             self.inner = ndimage.minimum_filter(brain, 3)
-        self._deep = make_level(self.inner, self.voxel_size, spacings[2], None)
+        self._deep = [make_level(self.inner, self.voxel_size, x, None) for x in spacings[1:]]
 
-    def __call__(self, moving: NDArray, fixed: NDArray) -> Match:
-        """Return where in `moving` the tissue of `fixed` lies, from one start after another."""
-        pair = _Image(moving), _Image(fixed)
-        best = self._match_detail(np.eye(4), *pair)
-        if best.correlation > _GOOD_CORRELATION:
-            return best
-        rough, is_brain = [], self.has_detail(fixed)
-        for start in self._starts(*pair):
-            rough.append(self._match_information(start, *pair))
-            best = max(best, self._match_detail(rough[-1], *pair), key=lambda x: x.correlation)
-            if best.correlation > _GOOD_CORRELATION or not is_brain:
+    def __call__(
+        self,
+        moving: NDArray,
+        fixed: NDArray,
+        moves: NDArray = ALL_MOVES,
+        starts: Sequence[NDArray] = (),
+    ) -> Match:
+        """Return where in `moving` the tissue of `fixed` lies, from one start after another.
+
+        Only `moves` are made, and `starts` are likely poses. If no detail matches, the pose is
+        that of mutual information.
+        """
+        pair, best = (_Image(moving), _Image(fixed)), Match(np.eye(4), 0.0)
+        outline = cache(lambda: self._match_information(np.eye(4), *pair, moves))
+
+        def candidates() -> Iterator[NDArray]:
+            yield from (np.eye(4), *starts)
+            found = [outline()]
+            yield from self._near(found[0], *pair, moves)
+            if moves.shape != ALL_MOVES.shape or not self.has_detail(fixed):
+                return
+            for start in self._far_starts(*pair):
+                pose = self._match_information(start, *pair, moves)
+                if min(self.distance(np.linalg.inv(x) @ pose) for x in found) > self.spacings[2]:
+                    found.append(pose)
+                    yield from islice(self._near(pose, *pair, moves), 2)
+
+        for start in candidates():
+            best = max(best, self._match_detail(start, *pair, moves), key=lambda x: x.correlation)
+            if best.correlation > _GOOD_CORRELATION:
                 break
-        if best.correlation > MIN_CORRELATION:
-            return best
-        # An outline does not fix the pose of a bottle, which is better left where it lies.
-        return Match(rough[0] if is_brain else np.eye(4), best.correlation)
+        return best if best.correlation > MIN_CORRELATION else Match(outline(), best.correlation)
 
-    def finely(self, moving: NDArray, fixed: NDArray, shear: Shear | None) -> Match:
+    def finely(
+        self, moving: NDArray, fixed: NDArray, shear: Shear | None, moves: NDArray = ALL_MOVES
+    ) -> Match:
         """Match images that are within a voxel already. Without common detail they stay so."""
-        best = self._match_detail(np.eye(4), _Image(moving), _Image(fixed), shear=shear)
+        best = self._match_detail(np.eye(4), _Image(moving), _Image(fixed), moves, shear)
         return best if best.correlation > MIN_CORRELATION else Match(np.eye(4), best.correlation)
 
-    def roughly(self, moving: NDArray, fixed: NDArray) -> NDArray:
-        """Return a pose for two images whose distortions differ, so that no detail matches."""
-        pair = _Image(moving), _Image(fixed)
-        return self._match_information(np.eye(4), *pair)
+    def roughly(self, moving: NDArray, fixed: NDArray, moves: NDArray = ALL_MOVES) -> NDArray:
+        """Return the pose of most mutual information, for images whose detail does not match."""
+        return self._match_information(np.eye(4), _Image(moving), _Image(fixed), moves)
+
+    def distance(self, pose: NDArray) -> float:
+        """Return the root mean square of how far a pose moves the brain, in mm."""
+        return float(rms_displacement(pose, self._centre, self._spread))
 
     def correlation(self, first: NDArray, second: NDArray) -> float:
         """Return the correlation of the detail of two images of one contrast, as they lie."""
@@ -128,8 +156,17 @@ class RigidRegistration:
         fine, coarse = (ndimage.gaussian_filter(values, x)[where] for x in (width, 2 * width))
         return fine - coarse - np.mean(fine - coarse)
 
-    def _starts(self, moving: "_Image", fixed: "_Image") -> Iterator[NDArray]:
-        yield np.eye(4)
+    def _near(
+        self, pose: NDArray, moving: "_Image", fixed: "_Image", moves: NDArray
+    ) -> Iterator[NDArray]:
+        """Yield starts around a pose from mutual information, whose bias may hide the detail."""
+        yield self._match_detail(pose, moving, fixed, moves, coarse=True).pose
+        yield pose
+        if moves.shape == ALL_MOVES.shape:
+            for step in (*moves[:3], *-moves[:3]):
+                yield pose @ rigid(_START_SHIFT * self.radius * step, self._centre)
+
+    def _far_starts(self, moving: "_Image", fixed: "_Image") -> Iterator[NDArray]:
         masses = [
             np.array(ndimage.center_of_mass(np.abs(x.values) + 1e-30)) for x in (moving, fixed)
         ]
@@ -137,9 +174,11 @@ class RigidRegistration:
         for turn in (np.zeros(3), *np.eye(3), *-np.eye(3)):
             yield rigid(np.r_[shift, _START_ANGLE * turn], self._centre)
 
-    def _match_information(self, pose: NDArray, moving: "_Image", fixed: "_Image") -> NDArray:
+    def _match_information(
+        self, pose: NDArray, moving: "_Image", fixed: "_Image", moves: NDArray
+    ) -> NDArray:
         for spacing, points in zip(self.spacings, self._points, strict=False):
-            pose = self._refine(pose, moving, fixed, spacing, points)
+            pose = self._refine(pose, moving, fixed, spacing, points, moves)
         return pose
 
     def _match_detail(
@@ -147,24 +186,28 @@ class RigidRegistration:
         start: NDArray,
         moving: "_Image",
         fixed: "_Image",
+        moves: NDArray,
         shear: Shear | None = None,
+        *,
+        coarse: bool = False,
     ) -> Match:
         """Fit the detail of a cubic function of `fixed` to that of `moving`."""
-        level, inverse, pose = self._deep, np.linalg.inv(self.affine), start
+        level, inverse, pose = self._deep[not coarse], np.linalg.inv(self.affine), start
         world = transform(self.affine, level.points)
         used = level.in_brain & fixed.covers(level.points)
         used &= moving.covers(transform(inverse @ pose, world))
         used &= used[level.neighbours].all(axis=1)
         if used.sum() < 10 * _LEAST_POINTS:
             return Match(start, 0.0)
-        source, target = (self._without_bias(x.values) for x in (moving, fixed))
+        source, target = (self._without_bias(x, self.spacings[2 - coarse]) for x in (moving, fixed))
         offsets = (world[:, used].T - self._centre).astype(_F)
         to_world = np.linalg.inv(self.affine[:3, :3] * level.strides).astype(_F) / 2
         before, after = level.neighbours[used, ::2], level.neighbours[used, 1::2]
 
         shear = shear or Shear(np.zeros((3, 4)), np.zeros(3), 1.0)
         terms, along = transform(shear.frame, world), shear.along[:, None].astype(_F)
-        eddy = np.zeros(3)
+        eddy, units = np.zeros(3), np.repeat([1, self.radius, 1], 3)
+        allowed = linalg.block_diag(moves, np.eye(3)) / units[:, None]
 
         def compress(values: NDArray) -> NDArray:
             values = np.maximum(values, 0)
@@ -190,8 +233,9 @@ class RigidRegistration:
             rows = derivatives(expected).T * weights
             prior = np.repeat([0, 0, _POINTS_PER_SAMPLE * residual.var() / shear.size**2], 3)
             gradient = rows @ residual + prior * np.r_[np.zeros(6), eddy]
-            step = -np.linalg.lstsq(rows @ derivatives(seen) + np.diag(prior), gradient)[0]
-            length = np.linalg.norm(step * np.repeat([1, self.radius, 1], 3)) / level.spacing.mean()
+            hessian = allowed.T @ (rows @ derivatives(seen) + np.diag(prior)) @ allowed
+            step = -allowed @ np.linalg.lstsq(hessian, allowed.T @ gradient)[0]
+            length = np.linalg.norm(step * units) / level.spacing.mean()
             step *= min(1, 0.5 / max(length, 1e-9))
             pose, eddy = pose @ rigid(step, self._centre), eddy + step[6:]
             if length < _TOLERANCE:
@@ -199,21 +243,28 @@ class RigidRegistration:
         # An iteration that has not converged counts as a failure.
         return Match(pose, correlation if length < _NOT_CONVERGED else 0.0, eddy)
 
-    def _without_bias(self, values: NDArray) -> Downsampled:
+    def _without_bias(self, image: "_Image", spacing: float) -> Downsampled:
         """Divide by the bias field. Its slope differs between contrasts, and shifts edges."""
-        local = ndimage.gaussian_filter(
-            values, _BIAS_WIDTH * self.radius / self.voxel_size, truncate=3
-        )
-        floor = _F(1e-3 * np.abs(local).mean() + 1e-30)
-        return Downsampled(values / np.maximum(local, floor), self.voxel_size, self.spacings[2])
+        if image.without_bias is None:
+            width = _BIAS_WIDTH * self.radius / self.voxel_size
+            local = ndimage.gaussian_filter(image.values, width, truncate=3)
+            floor = _F(1e-3 * np.abs(local).mean() + 1e-30)
+            image.without_bias = image.values / np.maximum(local, floor)
+        return Downsampled(image.without_bias, self.voxel_size, spacing)
 
     def _refine(
-        self, pose: NDArray, moving: "_Image", fixed: "_Image", spacing: float, points: NDArray
+        self,
+        pose: NDArray,
+        moving: "_Image",
+        fixed: "_Image",
+        spacing: float,
+        points: NDArray,
+        moves: NDArray,
     ) -> NDArray:
         inverse = np.linalg.inv(self.affine)
         seen = fixed.covers(points) & moving.covers(transform(inverse @ pose @ self.affine, points))
         points = np.ascontiguousarray(points[:, seen])
-        if points.shape[1] < _LEAST_POINTS:
+        if points.shape[1] < _LEAST_POINTS or not moves.size:
             return pose
         target = Downsampled(fixed.values, self.voxel_size, spacing)(points)
         source = Downsampled(moving.values, self.voxel_size, spacing)
@@ -224,7 +275,7 @@ class RigidRegistration:
         units = spacing * np.r_[1, 1, 1, np.full(3, 1 / self.radius)]
 
         def cost(step: NDArray) -> tuple[float, NDArray]:
-            change = rigid(step * units, self._centre)
+            change = rigid(moves @ step * units, self._centre)
             found = source.with_slopes(transform(inverse @ pose @ change, world))
             columns, slope = _to_bins(found[0], top)
             information = _information(rows, columns, slope)
@@ -232,13 +283,14 @@ class RigidRegistration:
             moments = (inverse @ pose)[:3, :3].T @ (image_gradient @ offsets.T) @ change[:3, :3].T
             by_rotation = (moments.T - moments)[[1, 2, 0], [2, 0, 1]]
             by_shift = (inverse @ pose)[:3, :3].T @ image_gradient.sum(axis=1, dtype=float)
-            return _RIDGE * step @ step - information, 2 * _RIDGE * step - spacing * np.r_[
-                by_shift, by_rotation
-            ]
+            gradient = spacing * np.r_[by_shift, by_rotation] @ moves
+            return _RIDGE * step @ step - information, 2 * _RIDGE * step - gradient
 
         options = {"gtol": 1e-3, "xrtol": 0, "maxiter": 30}
-        best = optimize.minimize(cost, np.zeros(6), jac=True, method="BFGS", options=options).x
-        return pose @ rigid(best * units, self._centre)
+        best = optimize.minimize(
+            cost, np.zeros(moves.shape[1]), jac=True, method="BFGS", options=options
+        ).x
+        return pose @ rigid(moves @ best * units, self._centre)
 
 
 class _Image:
@@ -249,6 +301,7 @@ class _Image:
             near = ndimage.uniform_filter(covered.astype(_F), 5)
             filled = ndimage.uniform_filter(self.values, 5) / np.maximum(near, 1e-3)
             self.values = np.where(covered, self.values, filled)
+        self.without_bias: NDArray | None = None
         self._covered = np.pad(covered, 1).astype(_F)
 
     def covers(self, points: NDArray) -> NDArray[np.bool_]:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from nccflow.core import InputError
 from nccflow.correction._alignment import Alignment, Volumes
-from nccflow.correction._confounds import MOTION, confounds
+from nccflow.correction._confounds import MOTION, confounds, warn_of_large_motion
 from nccflow.correction._runs import Run, with_readout_times
 from nccflow.correction.resampling._resample import carry_sigma, resample
 from nccflow.kernels import resolve_threads, serial_blas
@@ -68,6 +68,8 @@ def apply_alignment(
         data, covered = resample(volumes, unring=unring, masked=masked, threads=threads)
         sigma = None if sigmas is None else carry_sigma(volumes, sigmas)
     columns = confounds(volumes)
+    motion = np.column_stack([columns[name] for name in MOTION])
+    warn_of_large_motion(volumes, motion)
     ran = {
         "motion": True,
         "eddy": alignment.eddy.any(),
@@ -79,7 +81,7 @@ def apply_alignment(
     return Corrected(
         data,
         _joined_table(runs, volumes.directions() @ runs[0].axes),
-        np.column_stack([columns[name] for name in MOTION]),
+        motion,
         alignment.lost.copy(),
         alignment.field,
         alignment.brain & covered,

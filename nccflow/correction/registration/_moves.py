@@ -1,0 +1,39 @@
+"""Which rigid moves an image determines.
+
+A set of moves is a (6, k) matrix with orthonormal columns. Each is a translation and a rotation
+vector times the brain's radius, both in mm.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+ALL_MOVES = np.eye(6)
+# Curvatures of the cost, as shares of the largest. The least is 0.09 to 0.3 in brains and slabs of
+# them, and 0.02 or less along a cord or a bottle.
+_UNDETERMINED = 0.04
+_CLEAR = 0.15  # In such an object, a change of contrast also passes for the moves below this.
+
+
+def determined_moves(first: NDArray, second: NDArray, offsets: NDArray, strict: bool) -> NDArray:
+    """Return the moves that change an image. If one does not, or if `strict`, only the clear ones.
+
+    `first` and `second` are the (points, 3) gradients of two images of one object. Where their
+    noise is independent, it adds no curvature to their product. `offsets` are the points'
+    positions from the centre, over the radius.
+    """
+    ours, theirs = (np.hstack([x, np.cross(offsets, x)]).astype(float) for x in (first, second))
+    sizes, moves = np.linalg.eigh(ours.T @ theirs + theirs.T @ ours)
+    least = _CLEAR if strict or sizes[0] < _UNDETERMINED * sizes[-1] else 0
+    kept = sizes >= min(least * sizes[-1], sizes[-1])
+    return ALL_MOVES if kept.all() else moves[:, kept]
+
+
+def translations(moves: NDArray) -> NDArray:
+    """Return the pure translations that lie mostly within `moves`."""
+    shares, axes = np.linalg.eigh(moves[:3] @ moves[:3].T)
+    return np.pad(axes[:, shares > 0.5], ((0, 3), (0, 0)))
+
+
+def is_tube(moves: NDArray) -> bool:
+    """Return whether there is an axis along which the object cannot be seen to move."""
+    return translations(moves).shape[1] < 3
