@@ -173,7 +173,7 @@ class Volumes:
         return np.einsum("vji,vj->vi", self.alignment.poses[:, :3, :3], self.gradients)
 
     def eddy_design(self, chosen: NDArray[np.intp]) -> NDArray[np.float64]:
-        """Return the gradients over the strongest chosen. Eddy currents are nearly linear in them."""
+        """Return the gradients over the strongest, in which eddy currents are nearly linear."""
         bvals = self.bvals[chosen]
         return self.gradients[chosen] * np.sqrt(bvals / max(bvals.max(), 1))[:, None]
 

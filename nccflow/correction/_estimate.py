@@ -67,7 +67,7 @@ def shell_mean(run: Run, brain: NDArray[np.bool_], threads: int) -> NDArray[np.f
         return None
     shells(b0, b0[:0], mean_only=True)
     outcome = shells(weighted, b0, [shells.mean(b0, shells.around)], mean_only=True)
-    if outcome.failed or outcome.is_noise or outcome.correlation <= MIN_CORRELATION:
+    if outcome.failed or not outcome.is_aligned or outcome.correlation <= MIN_CORRELATION:
         return None
     mean = shells.mean(weighted, np.ones_like(brain), sharp=True).modulated
     return fill_nearest(mean, np.isfinite(mean))
@@ -246,14 +246,14 @@ class _Estimation:
             )
         if failed := [v for _, outcome in self.outcomes for v in outcome.failed]:
             which = named("Volume", failed)
-            if self.shells.is_brain:
+            if not is_tube(self.shells.moves):
                 warn(
                     f"{which} did not come to match the others from any start, and stayed in "
                     "place; check the corrected series, and leave out what is corrupted."
                 )
             else:  # Along a cord, for one, diffusion leaves no signal.
                 note(f"{which} showed too little to be registered, and stayed in place.")
-        if shells := self._shells_with(lambda x: x.is_noise):
+        if shells := self._shells_with(lambda x: not x.is_aligned):
             (warn if self.shells.is_brain else note)(
                 f"The volumes at {shells} have too little in common to be aligned, and were left "
                 "in place; if the subject moved, leave that shell out of the fits."

@@ -14,6 +14,7 @@ from nccflow.correction._splines import QuadraticSpline, QuinticSpline
 from nccflow.correction.outliers import find_lost, mark_empty
 from nccflow.correction.registration import (
     ALL_MOVES,
+    GOOD_CORRELATION,
     MIN_CORRELATION,
     Group,
     RigidRegistration,
@@ -29,6 +30,7 @@ _ROUGH_VOLUMES = 4  # Their mean is enough to bring a group near the others.
 # A volume is retried, and then given up, below these shares of its group's median correlation.
 _RETRY, _MISALIGNED = 0.6, 0.35
 _NOISE_CORRELATION = 0.1  # Volumes that correlate less with their prediction show little but noise.
+_LEAST_COVERAGE = 0.8  # A result that keeps less of a volume's brain in view is checked.
 _OUTLINE_BIAS = 0.07  # Of the brain's radius. Mutual information is 2 to 4 mm off in adults.
 _F = np.float32
 
@@ -48,8 +50,8 @@ class Outcome:
     """Of the detail of its mean with that of the target."""
     is_placed: bool = True
     """Whether its position relative to the target is known as well as such an object allows."""
-    is_noise: bool = False
-    """Whether its volumes had too little in common to be registered to each other."""
+    is_aligned: bool = True
+    """Whether its volumes could be registered to each other. If not, they were left in place."""
     failed: list[int] = field(default_factory=list)
     """The volumes that matched the others from no start, and were left in place."""
 
@@ -67,15 +69,15 @@ class ShellRegistration:
         self.around = ndimage.maximum_filter(brain, 2 * reach + 1)
         reference = Group(volumes, np.argmin(first.bvals)[None], threads)
         image = volumes.values(reference.members[0])
-        self.has_anatomy = self.rigid.is_solid and self.rigid.has_detail(image)
+        self.has_detail = self.rigid.has_detail(image)
         reference.enter(self.levels[1], self.spacings[1])
-        self.moves = reference.determined_moves(strict=not self.has_anatomy)
+        self.moves = reference.determined_moves(strict=not self.has_detail)
         """The rigid moves that the images determine, in the group that determines the fewest."""
 
     @property
     def is_brain(self) -> bool:
         """Whether inner detail can fix a whole pose, unlike in a cord or a bottle."""
-        return self.has_anatomy and self.moves.shape == ALL_MOVES.shape
+        return self.has_detail and self.rigid.is_solid and self.moves.shape == ALL_MOVES.shape
 
     def __call__(
         self,
@@ -98,6 +100,10 @@ class ShellRegistration:
         )
         mark_empty(volumes, members)
         group, outcome = self._within(members, placed)
+        if not outcome.is_aligned and targets and len(members) < LEAST_VOLUMES:
+            # A few directions at high b may have less in common than each has with the target.
+            alone = [self(x, placed, targets, same_shell=same_shell) for x in members[:, None]]
+            return min(alone, key=lambda x: x.correlation)
         eddy = self._has_eddy(group)
         valid = np.setdiff1d(members, outcome.failed)
         images = [x.modulated if same_shell else x.plain for x in targets]
@@ -110,7 +116,7 @@ class ShellRegistration:
         comparison = group.compare(refit=True)
         if len(members) > 1:
             find_lost(group, comparison)
-        if len(members) > 1 and not (mean_only or outcome.is_noise):
+        if len(members) > 1 and outcome.is_aligned and not mean_only:
             group.interpolate_lost()
             group.refine(3, eddy=eddy, detail=True)
             find_lost(group, group.compare(refit=False))
@@ -134,31 +140,61 @@ class ShellRegistration:
 
     def _within(self, members: NDArray[np.intp], placed: NDArray[np.intp]) -> tuple[Group, Outcome]:
         """Register the volumes to each other, and retry those that then match poorly."""
-        group, alignment = Group(self.volumes, members, self.threads), self.alignment
+        group = Group(self.volumes, members, self.threads)
         group.moves, eddy = self.moves, self._has_eddy(group)
         if not eddy:
             self.volumes.predict_eddy(placed, members)
         if len(members) == 1:
             return group, Outcome()
-        start = alignment.poses[members], alignment.eddy[members]
-        group.enter(self.levels[0], self.spacings[0])
-        group.refine(25, eddy=False, directional=False)
-        group.refine(4, eddy=eddy)
-        group.enter(self.levels[1], self.spacings[1])
-        group.refine(5, eddy=eddy, detail=True)
+        start, coverage = self._state(members), self._coverage(members)
+        self._descend(group, eddy, detail=False)
+        if np.any(self._coverage(members) < _LEAST_COVERAGE * coverage):
+            # In a thin slab, volumes of unlike contrast can escape comparison by leaving the view.
+            tried = [(group.agreement(), self._state(members))]
+            self._restore(members, start)
+            tried.append((group.agreement(), start))
+            group = Group(self.volumes, members, self.threads)
+            self._descend(group, eddy, detail=True)
+            tried.append((group.agreement(), self._state(members)))
+            best = max(tried, key=lambda x: x[0])[1]
+            self._restore(members, best)
+            if best is start:
+                return group, Outcome(is_aligned=False)
         scores = self._scores(group)
         if scores is not None:
             # A shell may show less than the b=0 image does, such as a cord without its vertebrae.
-            moves = group.determined_moves(strict=not self.is_brain)
+            moves = group.determined_moves(strict=not self.has_detail)
             if moves.shape[1] < self.moves.shape[1]:
-                self.moves, (alignment.poses[members], alignment.eddy[members]) = moves, start
+                self.moves = moves
+                self._restore(members, start)
                 return self._within(members, placed)
             if scores.min() < _RETRY:
                 scores = self._retry(group, scores, eddy)
         if scores is None:
-            alignment.poses[members], alignment.eddy[members] = start
-            return group, Outcome(is_noise=True)
+            self._restore(members, start)
+            return group, Outcome(is_aligned=False)
         return group, Outcome(failed=members[scores < _MISALIGNED].tolist())
+
+    def _descend(self, group: Group, eddy: bool, *, detail: bool) -> None:
+        """Go through the two coarser levels. With `detail`, the first has a shorter reach."""
+        group.moves = self.moves
+        group.enter(self.levels[0], self.spacings[0])
+        group.refine(25, eddy=False, directional=False, detail=detail)
+        group.refine(4, eddy=eddy, detail=detail)
+        group.enter(self.levels[1], self.spacings[1])
+        group.refine(5, eddy=eddy, detail=True)
+
+    def _state(self, members: NDArray[np.intp]) -> tuple[NDArray, NDArray]:
+        return self.alignment.poses[members], self.alignment.eddy[members]
+
+    def _restore(self, members: NDArray[np.intp], state: Sequence[NDArray]) -> None:
+        self.alignment.poses[members], self.alignment.eddy[members] = state
+
+    def _coverage(self, members: NDArray[np.intp]) -> NDArray[np.float64]:
+        """Return the share of the brain that lies in each volume's field of view."""
+        points = self.levels[0].points[:, self.levels[0].in_brain]
+        warps = map(self.volumes.warp, members)
+        return np.array([warp.covers(warp.locate(points, None)[0]).mean() for warp in warps])
 
     def _scores(self, group: Group) -> NDArray | None:
         """Return each volume's correlation over the median, or None if they show only noise.
@@ -174,9 +210,9 @@ class ShellRegistration:
 
     def _retry(self, group: Group, scores: NDArray, eddy: bool) -> NDArray | None:
         """Register each poor volume anew, from where its neighbour in time lies."""
-        members, poses, terms = group.members, self.alignment.poses, self.alignment.eddy
+        members, poses = group.members, self.alignment.poses
         poor, good = members[scores < _RETRY], members[scores >= _RETRY]
-        before = poses[members], terms[members]
+        before = self._state(members)
         target = self.mean(good, self.around).modulated
         self._leave_in_place(poor, good)
         for volume in poor:
@@ -186,7 +222,7 @@ class ShellRegistration:
                 poses[volume] = poses[volume] @ match.pose
         retried = self._scores(group)
         worse = np.ones(len(members), bool) if retried is None else retried < scores
-        poses[members[worse]], terms[members[worse]] = before[0][worse], before[1][worse]
+        self._restore(members[worse], [x[worse] for x in before])
         group.refine(5, eddy=eddy, detail=True)
         return self._scores(group)
 
@@ -206,22 +242,20 @@ class ShellRegistration:
     ) -> NDArray:
         """Move the group to within a voxel of one of the targets, and return that target."""
         poses, radius = self.alignment.poses, self.alignment.radius
-        few = valid[:: -(-len(valid) // _ROUGH_VOLUMES)]
-        image = self.mean(few, np.ones_like(self.around))[not same_shell]
-        # Most often, the head has hardly moved from one volume to the next.
-        following = valid[np.isin(valid - 1, placed)][:1]
-        starts = [np.linalg.inv(poses[v]) @ poses[v - 1] for v in following]
-        tried = []
-        for target in targets:
-            tried.append((self.rigid(image, target, self.moves, starts), target))
-            if tried[-1][0].correlation > MIN_CORRELATION:
-                break
-        match, target = tried[-1 if tried[-1][0].correlation > MIN_CORRELATION else 0]
+        few, everywhere = valid[:: -(-len(valid) // _ROUGH_VOLUMES)], np.ones_like(self.around)
+        image, target = self.mean(few, self.around)[not same_shell], targets[0]
+        match = self.rigid.finely(image, target, None, self.moves)
+        if match.correlation <= GOOD_CORRELATION:
+            image = self.mean(valid, everywhere)[not same_shell]
+            # Most often, the head has hardly moved from one volume to the next.
+            following = valid[np.isin(valid - 1, placed)][:1]
+            starts = [np.linalg.inv(poses[v]) @ poses[v - 1] for v in following]
+            tried = [(self.rigid(image, x, self.moves, starts), x) for x in targets]
+            match, target = next((x for x in tried if x[0].correlation > MIN_CORRELATION), tried[0])
         outcome.correlation, pose = match.correlation, match.pose
         if match.correlation <= MIN_CORRELATION:
             # Only the outline is left. That of a brain is biased, and most others are round.
             if not self.is_brain:
-                image = self.mean(valid, self.around)[not same_shell]
                 pose = self.rigid.roughly(image, target, translations(self.moves))
             distance = self.rigid.distance(pose)
             is_possible = distance < self.rigid.half_width

@@ -36,7 +36,7 @@ _FIRST_COLUMNS = {
     "protocol": "Voxel size and shells; outliers are judged within one protocol.",
 }
 _LAST_COLUMNS = {
-    "outliers": f"The measures whose modified z-score is beyond {THRESHOLD}.",
+    "outliers": f"The measures whose modified z-score is beyond {THRESHOLD}, and large motion.",
     "warnings": "The warnings of all steps.",
     "cause": "Why the series failed.",
 }
@@ -136,7 +136,7 @@ def _read_entry(logbook: Logbook) -> Entry:
 def _mark_outliers(peers: list[Entry]) -> None:
     for name, measure in _MEASURES.items():
         measured = [entry for entry in peers if name in entry.quality]
-        if len(measured) < MIN_PEERS:
+        if not measured:
             continue
         values = np.array([entry.quality[name] for entry in measured])
         median = float(np.median(values))
@@ -145,7 +145,8 @@ def _mark_outliers(peers: list[Entry]) -> None:
         allowance = 1 + 4 / len(values)  # The spread of a few values is often too small by chance.
         limit = THRESHOLD * max(allowance * _SD_PER_MAD * np.median(distances), least)
         for entry, distance in zip(measured, distances, strict=True):
-            if distance > limit:
+            is_large = measure.limit is not None and entry.quality[name] > measure.limit
+            if is_large or (distance > limit and len(measured) >= MIN_PEERS):
                 entry.outliers[name] = median
 
 

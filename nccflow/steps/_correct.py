@@ -58,8 +58,17 @@ def _summary(key: str, results: Results, mask: Any) -> float | None:
     return results.sidecars[CORRECTED][CORRECTION].get(key)
 
 
-def _measure(name: str, label: str, text: str, key: str, units: str, spread: float) -> Measure:
-    return Measure(name, label, text, CONFOUNDS, partial(_summary, key), units, least_spread=spread)
+def _measure(
+    name: str,
+    label: str,
+    text: str,
+    key: str,
+    units: str,
+    spread: float,
+    limit: float | None = None,
+) -> Measure:
+    value = partial(_summary, key)
+    return Measure(name, label, text, CONFOUNDS, value, units, least_spread=spread, limit=limit)
 
 
 JOIN = Step(
@@ -122,6 +131,7 @@ CORRECT = Step(
             "MeanFramewiseDisplacement",
             "mm",
             0.1,
+            limit=1.0,  # Still heads have 0.1 to 0.2.
         ),
         _measure(
             "max_fd",
@@ -130,6 +140,7 @@ CORRECT = Step(
             "MaxFramewiseDisplacement",
             "mm",
             0.3,
+            limit=3.0,  # Still heads stay under 0.6.
         ),
         _measure(
             "replaced_percent",

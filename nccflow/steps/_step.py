@@ -103,6 +103,8 @@ class Measure(NamedTuple):
     least_spread: float = 0
     adds_up: bool = False
     """Whether that of joined runs is the sum of theirs, and not the mean."""
+    limit: float | None = None
+    """A larger value is marked in a study of any size."""
 
 
 @dataclass(frozen=True, eq=False)

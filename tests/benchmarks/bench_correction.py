@@ -24,10 +24,24 @@ from nccflow.correction import (
 from nccflow.simulate import add_noise
 from tests.benchmarks.harness import real_data, require, run, table, target, timed
 from tests.benchmarks.page import condensed
+from tests.support.cords import scan_cord
 from tests.support.heads import acquire, make_head, pose_errors, random_poses
 from tests.support.memory import run_measured
-from tests.support.real_runs import difference, fa_of, load_run, shaken, sharpness
+from tests.support.real_runs import (
+    difference,
+    displacements,
+    fa_of,
+    load_run,
+    moved,
+    restless_poses,
+    shaken,
+    sharpness,
+)
 
+_BRAINS = (
+    *("brain_ap_pa/ap", "brain_ap_pa/pa", "brain_prisma/ap", "brain_prisma/hf"),
+    *("brain_turned/straight", "brain_turned/turned", "brain_philips/dwi", "brain_32dir/dwi"),
+)
 _GROWTH = """
 import sys, time, numpy as np, nccflow
 from dipy.core.gradients import gradient_table
@@ -187,6 +201,58 @@ def bench_shaken():
 
 
 @condensed()
+def bench_restless():
+    """A restless head
+
+    In 100 trials over eight real series, the head takes a new pose at every third volume, of up to
+    9 mm and 9° on each axis. In every other trial that begins at once after the b=0 image. The
+    truth is that pose after the one found in the series as it was acquired. Errors are root mean
+    squares over the brain in mm: of the shell's mean pose, and of the worst volume.
+    """
+    rows = []
+    for number, name in enumerate(_BRAINS):
+        scan, errors = load_run(real_data(), name), []
+        still = estimate_alignment([scan])
+        for seed in range(1000 + number, 1100, len(_BRAINS)):
+            poses = restless_poses(scan, 9, seed, first=(1, 3)[len(errors) % 2])
+            found, true = estimate_alignment([moved(scan, poses)]), poses @ still.poses
+            shell = np.linalg.solve(true, found.poses)[scan.bvals > 0].mean(axis=0)
+            errors.append(
+                [displacements(found, *x).max() for x in ((shell, np.eye(4)), (found.poses, true))]
+            )
+        rows.append(
+            [
+                name,
+                len(errors),
+                float(np.median(errors, axis=0)[0]),
+                *np.max(errors, axis=0).tolist(),
+            ]
+        )
+    table(["", "trials", "shell, median", "shell, largest", "volume, largest"], rows)
+    target("every shell ends within 1 mm of b=0", max(row[3] for row in rows) < 1)
+
+
+def bench_cord():
+    """A spinal cord
+
+    A simulated cord in 15 slices of 5 mm, with 5 volumes at b=0 and 30 at b=800, lies still or
+    moves in the plane by up to 1.5 mm on each axis. It is not denoised. The figures are its mean
+    FA, and the RMS error of FA against the same cord at rest, which has the same noise.
+    """
+    rows = []
+    for snr, motion in product((5, 10), (0, 1.5)):
+        rest, (scan, cord, shifts) = (scan_cord(snr=snr, motion=x, seed=20) for x in (0, motion))
+        fixed = apply_alignment([scan], estimate_alignment([scan]))
+        maps = [fa_of(x.data, x.gtab, cord) for x in (rest.run, scan, fixed)]
+        errors = [difference(x, maps[0], cord) for x in maps[1:]]
+        off = float(np.linalg.norm(fixed.motion[:, :3] - shifts, axis=1).max())
+        rows.append([snr, motion, *(float(x[cord].mean()) for x in maps), *errors, off])
+    names = ["FA at rest", "as acquired", "corrected", "error as acquired", "corrected"]
+    table(["SNR", "motion, mm", *names, "largest error of a shift, mm"], rows)
+    target("the cord keeps its FA within 0.03", all(abs(x[4] - x[2]) < 0.03 for x in rows))
+    target("a cord that moved gains", all(x[6] < x[5] for x in rows if x[1]))
+
+
 def bench_denoising_in_motion():
     """Denoising a head that moves
 

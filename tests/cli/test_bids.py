@@ -256,6 +256,19 @@ def test_the_first_crash_can_end_the_run(tmp_path):
     assert "1 failed, 1 not run" in result.stdout
 
 
+def test_large_motion_is_listed_in_a_study_of_two(finished, tmp_path):
+    record = json.loads((finished[1] / "logs/sub-01.json").read_text())
+    (tmp_path / "out/logs").mkdir(parents=True)
+    for name, step in (("sub-1", 0.5), ("sub-2", 4.7)):
+        (tmp_path / f"raw/{name}/dwi").mkdir(parents=True)
+        (tmp_path / f"raw/{name}/dwi/{name}_dwi.nii").touch()
+        entries = {"Outputs": [], "Quality": {"mean_fd": step / 10, "max_fd": step}}
+        (tmp_path / f"out/logs/{name}.json").write_text(json.dumps(record | entries))
+    bids(tmp_path / "raw", tmp_path / "out", "group")
+    assert [row["outliers"] for row in table(tmp_path / "out").values()] == ["n/a", "max_fd"]
+    assert "(above 3" in (tmp_path / "out/group_dwi.html").read_text("utf-8")
+
+
 def test_outliers_are_judged_within_a_protocol(finished, tmp_path):
     record = json.loads((finished[1] / "logs/sub-01.json").read_text())
     (tmp_path / "out/logs").mkdir(parents=True)

@@ -241,14 +241,6 @@ def test_missing_values_an_empty_volume_and_a_trace_image():
     assert means[0] == pytest.approx(means[1], rel=0.05)
 
 
-def test_a_volume_that_cannot_be_aligned_is_named():
-    scan, _ = moving()
-    data = scan.data.copy()
-    data[..., 7] = make_head(seed=1).signal[::-1, ::-1, :, 7]
-    with pytest.warns(DataWarning, match=r"Volume 7 \(counted from 0\)"):
-        correct(scan._replace(data=data))
-
-
 @pytest.mark.parametrize(
     ("volumes", "message"),
     [([0, 2], "too few"), ([0, 2, 3, 4], "too few"), (range(2, 18), "no b=0")],

@@ -65,6 +65,19 @@ def test_each_volume_is_in_one_group_and_b0_stays_apart(bvals):
     assert all(bvals[group].all() or not bvals[group].any() for group in groups)
 
 
+@pytest.mark.parametrize(
+    ("bvals", "sizes"),
+    [
+        ([300] * 4 + [2500] * 20, [4, 20]),
+        ([1000] * 20 + [1200] * 3, [23]),
+        ([1000] * 20 + [3000], [20, 1]),
+        (range(300, 1500, 100), [12]),
+    ],
+)
+def test_a_small_shell_joins_only_one_of_like_contrast(bvals, sizes):
+    assert [len(x) for x in make_groups(np.arange(len(bvals)), np.array(bvals))] == sizes
+
+
 @pytest.mark.parametrize("count", [7, 13, 31, 90])
 def test_the_anisotropy_of_the_whole_brain_is_not_taken_for_gain(count):
     rng = np.random.default_rng(count)

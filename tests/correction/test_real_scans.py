@@ -7,7 +7,17 @@ from scipy import ndimage
 
 from nccflow import InputError, TensorModel
 from nccflow.correction import apply_alignment, estimate_alignment, estimate_field
-from tests.support.real_runs import difference, fa_of, load_run, sharpness
+from nccflow.correction._alignment import Volumes
+from nccflow.correction._confounds import confounds
+from tests.support.real_runs import (
+    difference,
+    displacements,
+    fa_of,
+    load_run,
+    moved,
+    restless_poses,
+    sharpness,
+)
 
 STORAGES = {  # From the new voxels to those of the file, and the phase-encoding and slice axes.
     "LAS": (np.eye(3, dtype=int), "j?", 2),
@@ -43,7 +53,7 @@ def test_scans_with_opposite_phase_encoding_come_to_agree(real_data):
     before, after = ([fa_of(x.data, x.gtab, mask) for x in pair] for pair in (runs, fixed))
     assert difference(*after, mask) < 0.45 * difference(*before, mask)
     assert sharpness(after[0], before[0], mask) > 0.97
-    assert np.nanmean(fixed[0].confounds["framewise_displacement"]) < 0.5  # The head lay still.
+    assert np.nanmean(fixed[0].confounds["framewise_displacement"]) < 0.2  # The head lay still.
 
 
 def test_a_real_dropout_is_found(real_data):
@@ -79,6 +89,29 @@ def test_the_field_images_of_another_head_are_refused(real_data):
     series, other = (load_run(real_data, x) for x in ("brain_ap_pa/ap", "brain_ge_b0/pa"))
     with pytest.raises(InputError, match="one head"):
         estimate_field([series], [other])
+
+
+@pytest.mark.slow
+def test_the_shell_of_a_restless_head_ends_on_b0(real_data):
+    run = load_run(real_data, "brain_ap_pa/ap")
+    poses = restless_poses(run, 9, seed=2, first=1)
+    still, found = (estimate_alignment([x], num_threads=1) for x in (run, moved(run, poses)))
+    assert displacements(found, found.poses, poses @ still.poses).max() < 0.7
+
+
+def test_no_volume_escapes_from_a_thin_slab(real_data):
+    run = load_run(real_data, "brain_turned/straight")
+    motion = estimate_alignment(
+        [replace(run, data=run.data[:, :, 18:23], slice_times=None)]
+    ).motion()
+    assert np.abs(motion[:, 2]).max() < 1 and np.degrees(np.abs(motion[:, 3:])).max() < 1.5
+
+
+def test_shifts_that_are_not_linear_in_the_gradient_are_not_motion(real_data):
+    run = load_run(real_data, "brain_prisma/ap")
+    alignment = estimate_alignment([run], num_threads=1)
+    assert np.abs(np.diff(alignment.motion()[:, 1])).max() > 2
+    assert np.nanmax(confounds(Volumes([run], alignment))["framewise_displacement"]) < 0.7
 
 
 def test_a_bottle_of_water_is_left_in_place(real_data):

@@ -69,6 +69,16 @@ def test_a_first_run_without_b0_is_matched_by_its_shell():
     np.testing.assert_allclose(estimate_alignment(runs).gains[12:], 1.5, rtol=0.02)
 
 
+@pytest.mark.parametrize("gain", [1, 1.6])
+def test_the_decay_between_near_shells_is_not_taken_for_gain(gain):
+    head = make_head(shells=((1000, 8), (1200, 8)), n_b0=1)
+    whole = as_run(acquire(head, gains=np.where(head.gtab.bvals > 1100, gain, 1)))
+    runs = [whole.part(np.flatnonzero(x)) for x in (whole.bvals < 1100, whole.bvals > 1100)]
+    with pytest.warns(DataWarning, match="gain cannot be told from decay"):
+        gains = estimate_alignment(runs).gains
+    np.testing.assert_allclose(gains[9:], gain, rtol=0.03 * (gain > 1))
+
+
 def test_a_pair_of_field_images_is_registered_to_the_series():
     field, away = make_field(HEAD, 40), np.tile(pose(HEAD, [3, 2, -2], [2, 0, 3]), (13, 1, 1))
     series = as_run(acquire(HEAD, shift=0.05 * field))

@@ -172,6 +172,14 @@ class Group:
             norms = np.linalg.norm(own, axis=1) * np.linalg.norm(others, axis=1)
             yield np.einsum("vn,vn->v", own, others) / np.maximum(norms, 1e-30, dtype=float)
 
+    def agreement(self) -> float:
+        """Return the mean correlation of detail between two volumes, with 0 where one is unseen."""
+        comparison = self.compare(refit=False, detail=True)
+        values = comparison.values[:, self.level.in_brain].astype(float)
+        seen = values * comparison.known[:, self.level.in_brain]
+        products = np.sum(seen.sum(axis=0) ** 2) - np.sum(seen**2)
+        return float(products / max((len(values) - 1) * np.sum(values**2), 1e-30))
+
     def _step(self, comparison: Comparison, eddy: bool) -> float:
         """Take one step, and return its typical length in mm."""
         alignment, count = self.volumes.alignment, len(self.members)

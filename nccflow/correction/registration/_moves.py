@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 ALL_MOVES = np.eye(6)
-# Curvatures of the cost, as shares of the largest. The least is 0.09 to 0.3 in brains and slabs of
+# Curvatures of the cost, as shares of the largest. A shift has 0.2 or more in brains and slabs of
 # them, and 0.02 or less along a cord or a bottle.
 _UNDETERMINED = 0.04
 _CLEAR = 0.15  # In such an object, a change of contrast also passes for the moves below this.
 
 
 def determined_moves(first: NDArray, second: NDArray, offsets: NDArray, strict: bool) -> NDArray:
-    """Return the moves that change an image. If one does not, or if `strict`, only the clear ones.
+    """Return all moves, or for a tube or if `strict`, those that clearly change the image.
 
     `first` and `second` are the (points, 3) gradients of two images of one object. Where their
     noise is independent, it adds no curvature to their product. `offsets` are the points'
@@ -23,8 +23,9 @@ def determined_moves(first: NDArray, second: NDArray, offsets: NDArray, strict: 
     """
     ours, theirs = (np.hstack([x, np.cross(offsets, x)]).astype(float) for x in (first, second))
     sizes, moves = np.linalg.eigh(ours.T @ theirs + theirs.T @ ours)
-    least = _CLEAR if strict or sizes[0] < _UNDETERMINED * sizes[-1] else 0
-    kept = sizes >= min(least * sizes[-1], sizes[-1])
+    if not strict and not is_tube(moves[:, sizes >= _UNDETERMINED * sizes[-1]]):
+        return ALL_MOVES  # A rotation may be weak beside a round outline, yet show in the detail.
+    kept = sizes >= min(_CLEAR * sizes[-1], sizes[-1])
     return ALL_MOVES if kept.all() else moves[:, kept]
 
 

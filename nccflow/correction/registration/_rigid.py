@@ -34,7 +34,7 @@ _NOT_CONVERGED = 0.1  # A last step this long, in grid spacings, marks a failure
 _BAND_WIDTH = 0.025  # Of the band-pass filter, as a share of the radius: 1.5 mm in an adult.
 _LEAST_DETAIL = 0.009  # The band's 90th percentile is 0.02 or more in brains, and 0.003 in water.
 _POINTS_PER_SAMPLE = 12.0  # Errors are correlated: so many points make one independent sample.
-_GOOD_CORRELATION = 0.3  # Above this correlation of detail, no further start is tried.
+GOOD_CORRELATION = 0.3  # Above this correlation of detail, no further start is tried.
 _START_ANGLE = 0.4  # In radians: about the capture range of mutual information.
 _START_SHIFT = 0.05  # Of the brain's radius: about the capture range of the detail.
 _RIDGE = 1e-3  # Penalty on the pose, which keeps a round phantom from rotating at random.
@@ -114,7 +114,7 @@ class RigidRegistration:
 
         for start in candidates():
             best = max(best, self._match_detail(start, *pair, moves), key=lambda x: x.correlation)
-            if best.correlation > _GOOD_CORRELATION:
+            if best.correlation > GOOD_CORRELATION:
                 break
         return best if best.correlation > MIN_CORRELATION else Match(outline(), best.correlation)
 
