@@ -65,10 +65,10 @@ def warn_of_large_motion(volumes: Volumes, motion: NDArray) -> None:
     )
     if steps.max() > _LARGE_STEP or distances.max() > _LARGE_DISTANCE:
         warn(
-            f"The subject moved by up to {distances.max():.1f} mm, and by {steps.max():.1f} mm at "
-            f"once in volume {steps.argmax()} (counted from 0). Motion during a volume is not "
-            "corrected, and biases FA; look for stripes in the corrected series, and leave out "
-            "such volumes, or the scan."
+            f"The subject moved by up to {distances.max():.1f} mm from where the run began, and "
+            f"the largest step was {steps.max():.1f} mm, at volume {steps.argmax()} (counted from "
+            "0). Motion during a volume is not corrected, and biases FA; look for stripes in the "
+            "corrected series, and leave out such volumes, or the scan."
         )
 
 

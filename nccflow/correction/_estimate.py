@@ -213,15 +213,18 @@ class _Estimation:
         return gain_between_runs(ratio, decay)
 
     def _check_head(self, number: int, correlation: float) -> None:
-        if not self.shells.is_brain:
+        if not self.shells.has_detail:
             return
         if correlation < SAME_HEAD:
-            raise InputError(
+            mismatch = (
                 f"Run {number + 1} does not match the first run after alignment (their details "
                 f"correlate by {correlation:.2f}); check that both are of one head, and that their "
                 "phase-encoding directions are right."
             )
-        if correlation < _SAME_DISTORTION and not all(
+            if self.shells.is_brain:
+                raise InputError(mismatch)
+            warn(mismatch)  # A cord may bend between two runs.
+        elif correlation < _SAME_DISTORTION and not all(
             self.volumes.runs[k].sign for k in (0, number)
         ):
             warn(

@@ -88,7 +88,7 @@ class ShellRegistration:
         same_shell: bool = False,
         mean_only: bool = False,
     ) -> Outcome:
-        """Register `members` to the first of `targets` that matches, or to their first volume.
+        """Register `members` to the first of two `targets` that matches, or to their first volume.
 
         `placed` are the volumes of the run that are done. `mean_only` leaves out the last steps,
         which change each volume a little, but not their mean.
@@ -250,8 +250,11 @@ class ShellRegistration:
             # Most often, the head has hardly moved from one volume to the next.
             following = valid[np.isin(valid - 1, placed)][:1]
             starts = [np.linalg.inv(poses[v]) @ poses[v - 1] for v in following]
-            tried = [(self.rigid(image, x, self.moves, starts), x) for x in targets]
-            match, target = next((x for x in tried if x[0].correlation > MIN_CORRELATION), tried[0])
+            match = self.rigid(image, target, self.moves, starts)
+            if match.correlation <= MIN_CORRELATION and len(targets) > 1:
+                other = self.rigid(image, targets[1], self.moves, starts)
+                if other.correlation > MIN_CORRELATION:
+                    match, target = other, targets[1]
         outcome.correlation, pose = match.correlation, match.pose
         if match.correlation <= MIN_CORRELATION:
             # Only the outline is left. That of a brain is biased, and most others are round.

@@ -63,7 +63,7 @@ def test_jitter_is_not_taken_for_eddy_currents():
     [
         (np.linspace(0, 3, 25), None),
         (np.linspace(0, 5, 25), r"by up to [45]\.\d mm"),
-        (2.5 * (np.arange(25) >= 9), r"2\.\d mm at once in volume 9 "),
+        (2.5 * (np.arange(25) >= 9), r"2\.\d mm, at volume 9 "),
     ],
 )
 def test_large_motion_is_named_in_millimetres(shifts, message):

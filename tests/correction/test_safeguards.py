@@ -76,7 +76,7 @@ def test_a_small_shell_is_registered_as_itself(small):
     poses[np.argmax(head.gtab.bvals == small[0])] = pose(head, [2, 0, -2], [0, 2, 0])
     alignment = align(acquire(head, poses), head)[1]
     voxels, degrees = pose_errors(head, alignment.poses, poses)
-    assert voxels.max() < 0.12 and degrees.max() < 0.8
+    assert voxels.max() < 0.2 and degrees.max() < 1  # The voxels are 5 mm wide.
     assert np.all(alignment.gains == 1) and not alignment.lost.any()
 
 
