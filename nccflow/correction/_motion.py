@@ -21,7 +21,7 @@ _EDDY_SHIFT = (
 _EDDY_SCATTER = 0.3  # The shift that is not linear in the gradient, over the other eddy terms.
 _LEAST_VOLUMES = 10  # With fewer, any motion is nearly a linear function of the gradient.
 _FREEDOM = 3  # Of Student's t for the head's steps.
-_ITERATIONS = 40
+_ITERATIONS, _TOLERANCE = 40, 1e-4
 
 
 def apparent_motion(
@@ -52,6 +52,7 @@ def apparent_motion(
     priors[learnt, :3] = (_EDDY_SHIFT * radius) ** 2
     others = np.setdiff1d(np.arange(6), axes)
     for _ in range(_ITERATIONS):
+        before = apparent.copy()
         squares = (steps - np.diff(apparent, axis=0)) ** 2
         usual = np.median(squares[:, others].mean(axis=1)) + (_LEAST_STEP * radius) ** 2
         variances = (_FREEDOM * usual + squares.sum(axis=1)) / (_FREEDOM + 6)
@@ -59,6 +60,8 @@ def apparent_motion(
             apparent[:, k], weights = _fit(steps[:, k], variances, design, priors[k], scatter[k])
             if k in learnt:  # This falls to `least` unless the linear terms are significant.
                 priors[k, :3] = least + np.mean(weights[:3] ** 2) / 2
+        if np.abs(apparent - before).max() < _TOLERANCE * radius:
+            break
     return apparent
 
 
@@ -74,9 +77,9 @@ def _fit(
         [-scatter[:-1], variances + scatter[:-1] + scatter[1:]],
         np.diff(design, axis=0),
     )
-    root = linalg.cholesky_banded(np.array(bands))
-    solved = linalg.cho_solve_banded((root, False), np.column_stack([changes, steps]))
+    root = linalg.cholesky_banded(np.array(bands), check_finite=False)
+    solved = linalg.cho_solve_banded((root, False), np.c_[changes, steps], check_finite=False)
     products = changes.T @ solved
     weights = np.linalg.solve(products[:, :-1] + np.diag(1 / prior), products[:, -1])
-    rest = np.pad(solved[:, -1] - solved[:, :-1] @ weights, 1)
+    rest = np.concatenate([[0], solved[:, -1] - solved[:, :-1] @ weights, [0]])
     return design @ weights - scatter * np.diff(rest), weights

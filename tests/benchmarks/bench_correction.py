@@ -204,10 +204,11 @@ def bench_shaken():
 def bench_restless():
     """A restless head
 
-    In 100 trials over eight real series, the head takes a new pose at every third volume, of up to
-    9 mm and 9° on each axis. In every other trial that begins at once after the b=0 image. The
-    truth is that pose after the one found in the series as it was acquired. Errors are root mean
-    squares over the brain in mm: of the shell's mean pose, and of the worst volume.
+    In 100 trials over eight real series (development data), the head takes a new pose at every
+    third volume, of up to 9 mm and 9° on each axis. In every other trial that begins at once after
+    the b=0 image. The truth is that pose after the one found in the series as it was acquired.
+    Errors are root mean squares over the brain in mm: of the shell's mean pose, and of the worst
+    volume.
     """
     rows = []
     for number, name in enumerate(_BRAINS):
@@ -235,9 +236,10 @@ def bench_restless():
 def bench_cord():
     """A spinal cord
 
-    A simulated cord in 15 slices of 5 mm, with 5 volumes at b=0 and 30 at b=800, lies still or
-    moves in the plane by up to 1.5 mm on each axis. It is not denoised. The figures are its mean
-    FA, and the RMS error of FA against the same cord at rest, which has the same noise.
+    A simulated cord (development data) in 15 slices of 5 mm, with 5 volumes at b=0 and 30 at b=800,
+    lies still or moves in the plane by up to 1.5 mm on each axis. It is not denoised. The figures
+    are its mean FA, and the RMS error of FA against the same cord at rest, which has the same
+    noise.
     """
     rows = []
     for snr, motion in product((5, 10), (0, 1.5)):
