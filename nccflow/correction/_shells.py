@@ -110,7 +110,7 @@ class ShellRegistration:
         if images:
             target = self._roughly(members, valid, placed, images, same_shell, outcome)
         else:
-            poses[members] = poses[members] @ np.linalg.inv(poses[members[0]])
+            poses[members] = poses[members] @ np.linalg.inv(poses[valid[0]])
 
         group.enter(self.levels[2], self.spacings[2])
         comparison = group.compare(refit=True)
@@ -121,7 +121,7 @@ class ShellRegistration:
             group.refine(3, eddy=eddy, detail=True)
             find_lost(group, group.compare(refit=False))
         if not images:
-            poses[members] = poses[members] @ np.linalg.inv(poses[members[0]])
+            poses[members] = poses[members] @ np.linalg.inv(poses[valid[0]])
         elif len(members) > 1:
             mean = self.mean(valid, self.alignment.brain)[not same_shell]
             match = self.rigid.finely(mean, target, group.shear() if eddy else None, self.moves)
@@ -134,7 +134,7 @@ class ShellRegistration:
         return outcome
 
     def _has_eddy(self, group: Group) -> bool:
-        """In a tube, shifts and tilts serve for them, and anisotropy would pass for the rest."""
+        """In a tube, the shifts serve for them, and anisotropy would pass for the rest."""
         enough = len(group.members) >= LEAST_VOLUMES and min(group.bvals) > 0
         return bool(enough and group.run.axis is not None and not is_tube(self.moves))
 
@@ -256,7 +256,11 @@ class ShellRegistration:
                 if other.correlation > MIN_CORRELATION:
                     match, target = other, targets[1]
         outcome.correlation, pose = match.correlation, match.pose
-        if match.correlation <= MIN_CORRELATION:
+        # Under another contrast, a cord may also match the fluid beside it.
+        is_far = (
+            not (self.is_brain or same_shell) and self.rigid.distance(pose) > self.rigid.half_width
+        )
+        if match.correlation <= MIN_CORRELATION or is_far:
             # Only the outline is left. That of a brain is biased, and most others are round.
             if not self.is_brain:
                 pose = self.rigid.roughly(image, target, translations(self.moves))

@@ -11,7 +11,7 @@ from nccflow.core.shells import group_bvals
 
 _SIGNIFICANT = 4.5  # In standard errors. Many steps are tried, so 2 would find false ones.
 _LEAST_ERROR = 0.003  # Relative error of a volume's mean, from pulsation and spin history.
-_TENSOR_ERROR = 0.5  # Share of any further anisotropy that a single tensor does not describe.
+_TENSOR_ANISOTROPY = 0.02  # Any anisotropy beyond this counts as error: no tensor describes it.
 _LEAST_STEP = 0.02
 _LEAST_SPIKE = 0.1  # One volume alone must be this far off.
 _USUAL_ANISOTROPY, _USUAL_DRIFT = 0.03, 0.03  # Prior deviations of the log of the mean.
@@ -42,7 +42,7 @@ def gains_over_time(
     # Many tables sweep from one pole to the other, so drift and anisotropy can look alike. Rows
     # that hold each term to its usual size keep the two from growing large and cancelling.
     anisotropy = _anisotropy(np.log(levels), free, shapes, bvals > 0)
-    error = max(_LEAST_ERROR, _TENSOR_ERROR * (anisotropy - _USUAL_ANISOTROPY))
+    error = max(_LEAST_ERROR, anisotropy - _TENSOR_ANISOTROPY)
     usual = np.full(shapes.shape[1] + 2, max(_USUAL_ANISOTROPY, 2 * anisotropy))
     usual[-2:] = _USUAL_DRIFT
     priors = np.eye(len(usual), terms.shape[1], free.shape[1]) * error / usual[:, None]

@@ -11,11 +11,11 @@ ALL_MOVES = np.eye(6)
 # Curvatures of the cost, as shares of the largest. A shift has 0.2 or more in brains and slabs of
 # them, and 0.02 or less along a cord or a bottle.
 _UNDETERMINED = 0.04
-_CLEAR = 0.15  # In such an object, a change of contrast also passes for the moves below this.
+_CLEAR = 0.15  # Without inner detail, a change of contrast also passes for the moves below this.
 
 
 def determined_moves(first: NDArray, second: NDArray, offsets: NDArray, strict: bool) -> NDArray:
-    """Return all moves, or for a tube or if `strict`, those that clearly change the image.
+    """Return all moves, or the shifts across a tube, or if `strict` those that show clearly.
 
     `first` and `second` are the (points, 3) gradients of two images of one object. Where their
     noise is independent, it adds no curvature to their product. `offsets` are the points'
@@ -26,6 +26,8 @@ def determined_moves(first: NDArray, second: NDArray, offsets: NDArray, strict: 
     if not strict and not is_tube(moves[:, sizes >= _UNDETERMINED * sizes[-1]]):
         return ALL_MOVES  # A rotation may be weak beside a round outline, yet show in the detail.
     kept = sizes >= min(_CLEAR * sizes[-1], sizes[-1])
+    if is_tube(moves[:, kept]):  # Where a cord bends, its anisotropy passes for tilts of degrees.
+        return translations(moves[:, kept])
     return ALL_MOVES if kept.all() else moves[:, kept]
 
 
