@@ -88,7 +88,7 @@ def gain_between_runs(ratio: float, decay: float) -> float:
 
 
 def _anisotropy(logs: NDArray, free: NDArray, shapes: NDArray, weighted: NDArray) -> float:
-    """Return the deviation of `logs` over the directions: 0.01 in a brain, and 0.3 in a cord."""
+    """Return the deviation of `logs` over the directions: 0.02 in a brain, and 0.3 in a cord."""
     if not weighted.any():
         return 0.0
     both = np.column_stack([logs, shapes])
