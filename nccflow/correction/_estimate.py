@@ -183,7 +183,11 @@ class _Estimation:
         own, measured = np.flatnonzero(volumes.owner == number), volumes.measured(number)
         valid = measured[~alignment.lost[measured, : volumes.runs[number].n_slices].all(axis=1)]
         found, ambiguous = gains_over_time(
-            alignment.levels[valid], volumes.bvals[valid], volumes.directions()[valid], valid
+            alignment.levels[valid],
+            volumes.bvals[valid],
+            volumes.directions()[valid],
+            valid,
+            is_tube(self.shells.moves),
         )
         alignment.gains[own] = np.interp(own, valid, found) if valid.size else 1
         if ambiguous:

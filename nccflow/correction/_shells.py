@@ -79,6 +79,11 @@ class ShellRegistration:
         """Whether inner detail can fix a whole pose, unlike in a cord or a bottle."""
         return self.has_detail and self.rigid.is_solid and self.moves.shape == ALL_MOVES.shape
 
+    @property
+    def _least_correlation(self) -> float:
+        """The few voxels inside a cord match by chance more often than a brain does."""
+        return MIN_CORRELATION if self.is_brain else GOOD_CORRELATION
+
     def __call__(
         self,
         members: NDArray[np.intp],
@@ -125,10 +130,11 @@ class ShellRegistration:
         elif len(members) > 1:
             mean = self.mean(valid, self.alignment.brain)[not same_shell]
             match = self.rigid.finely(mean, target, group.shear() if eddy else None, self.moves)
-            poses[members] = poses[members] @ match.pose
-            self.alignment.eddy[members, :3] += match.eddy
             outcome.correlation = match.correlation
-            outcome.is_placed |= match.correlation > MIN_CORRELATION
+            if match.correlation > self._least_correlation:
+                poses[members] = poses[members] @ match.pose
+                self.alignment.eddy[members, :3] += match.eddy
+                outcome.is_placed = True
         self._leave_in_place(np.array(outcome.failed, int), np.union1d(placed, valid))
         self.alignment.levels[members] = group.scales
         return outcome
@@ -218,7 +224,7 @@ class ShellRegistration:
         for volume in poor:
             image = self.mean(np.array([volume]), np.ones_like(self.around)).modulated
             match = self.rigid(image, target, group.moves)
-            if match.correlation > MIN_CORRELATION:
+            if match.correlation > self._least_correlation:
                 poses[volume] = poses[volume] @ match.pose
         retried = self._scores(group)
         worse = np.ones(len(members), bool) if retried is None else retried < scores
@@ -251,16 +257,16 @@ class ShellRegistration:
             following = valid[np.isin(valid - 1, placed)][:1]
             starts = [np.linalg.inv(poses[v]) @ poses[v - 1] for v in following]
             match = self.rigid(image, target, self.moves, starts)
-            if match.correlation <= MIN_CORRELATION and len(targets) > 1:
+            if match.correlation <= self._least_correlation and len(targets) > 1:
                 other = self.rigid(image, targets[1], self.moves, starts)
-                if other.correlation > MIN_CORRELATION:
+                if other.correlation > self._least_correlation:
                     match, target = other, targets[1]
         outcome.correlation, pose = match.correlation, match.pose
         # Under another contrast, a cord may also match the fluid beside it.
         is_far = (
             not (self.is_brain or same_shell) and self.rigid.distance(pose) > self.rigid.half_width
         )
-        if match.correlation <= MIN_CORRELATION or is_far:
+        if match.correlation <= self._least_correlation or is_far:
             # Only the outline is left. That of a brain is biased, and most others are round.
             if not self.is_brain:
                 pose = self.rigid.roughly(image, target, translations(self.moves))

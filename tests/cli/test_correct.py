@@ -48,8 +48,8 @@ def pair(head, scans, tmp_path):
 
 
 def warned(result):
-    """Return the warnings, less the one that these coarse heads always get."""
-    return re.sub(".*only a few voxels across.*\n", "", result.stderr)
+    """Return the warnings, less the one for the motion that these heads are given."""
+    return re.sub(".*The subject moved by.*\n", "", result.stderr)
 
 
 def read(out, stem):

@@ -11,7 +11,7 @@ from nccflow.core.shells import group_bvals
 
 _SIGNIFICANT = 4.5  # In standard errors. Many steps are tried, so 2 would find false ones.
 _LEAST_ERROR = 0.003  # Relative error of a volume's mean, from pulsation and spin history.
-_TENSOR_ANISOTROPY = 0.02  # Any anisotropy beyond this counts as error: no tensor describes it.
+_BUNDLE = 0.06  # A mean with more anisotropy is that of one bundle: brains have 0.01 to 0.035.
 _LEAST_STEP = 0.02
 _LEAST_SPIKE = 0.1  # One volume alone must be this far off.
 _USUAL_ANISOTROPY, _USUAL_DRIFT = 0.03, 0.03  # Prior deviations of the log of the mean.
@@ -24,7 +24,7 @@ _USUAL_DECAY = 0.8  # The slope of the log signal near b=1000, over its mean slo
 
 
 def gains_over_time(
-    levels: NDArray, bvals: NDArray, directions: NDArray, times: NDArray
+    levels: NDArray, bvals: NDArray, directions: NDArray, times: NDArray, is_tube: bool = False
 ) -> tuple[NDArray[np.float64], float]:
     """Return each volume's gain over the first one's, and the largest ambiguous step."""
     count = len(levels)
@@ -42,7 +42,9 @@ def gains_over_time(
     # Many tables sweep from one pole to the other, so drift and anisotropy can look alike. Rows
     # that hold each term to its usual size keep the two from growing large and cancelling.
     anisotropy = _anisotropy(np.log(levels), free, shapes, bvals > 0)
-    error = max(_LEAST_ERROR, anisotropy - _TENSOR_ANISOTROPY)
+    if not is_tube and anisotropy < _BUNDLE:
+        anisotropy = 0.0
+    error = max(_LEAST_ERROR, anisotropy)  # No tensor describes a bundle above the noise floor.
     usual = np.full(shapes.shape[1] + 2, max(_USUAL_ANISOTROPY, 2 * anisotropy))
     usual[-2:] = _USUAL_DRIFT
     priors = np.eye(len(usual), terms.shape[1], free.shape[1]) * error / usual[:, None]
@@ -88,7 +90,7 @@ def gain_between_runs(ratio: float, decay: float) -> float:
 
 
 def _anisotropy(logs: NDArray, free: NDArray, shapes: NDArray, weighted: NDArray) -> float:
-    """Return the deviation of `logs` over the directions: 0.02 in a brain, and 0.3 in a cord."""
+    """Return the deviation of `logs` over the directions."""
     if not weighted.any():
         return 0.0
     both = np.column_stack([logs, shapes])

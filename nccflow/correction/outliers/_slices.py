@@ -68,9 +68,10 @@ def find_lost(group: Group, comparison: Comparison) -> None:
     ratios = np.where(judged, measured / np.where(judged, expected, 1), np.nan)
     lost = volumes.alignment.lost[:, : run.n_slices]
     empty = lost[group.members].all(axis=1, keepdims=True)
-    ratios[empty[:, 0]] = np.nan
-    least = _LEAST_LOSS_IN_TUBE if is_tube(group.moves) else _LEAST_LOSS
-    lost[group.members] = empty | judge(ratios, counts, run.slice_times, least)
+    lost[group.members] = empty | judge(np.where(empty, np.nan, ratios), counts, run.slice_times)
+    if is_tube(group.moves):
+        usual = np.ma.median(np.ma.masked_invalid(ratios), axis=1).filled(1)[:, None]
+        lost[group.members] &= empty | ~(ratios > (1 - _LEAST_LOSS_IN_TUBE) * usual)
     # Few points lie clear of many lost slices, so the level is taken from the valid slices instead.
     valid = judged & ~lost[group.members]
     levels = np.sum(measured * valid, axis=1) / np.maximum(np.sum(expected * valid, axis=1), 1e-30)
@@ -79,9 +80,7 @@ def find_lost(group: Group, comparison: Comparison) -> None:
         group.scales[corrupted] *= levels[corrupted] / np.median(levels[levels > 0])
 
 
-def judge(
-    ratios: NDArray, counts: NDArray, times: NDArray | None, least: float = _LEAST_LOSS
-) -> NDArray[np.bool_]:
+def judge(ratios: NDArray, counts: NDArray, times: NDArray | None) -> NDArray[np.bool_]:
     """Return which of (volumes, slices) are lost, from their sums over their predictions.
 
     `counts` are the points in each sum, and a ratio of NaN cannot be judged.
@@ -99,14 +98,14 @@ def judge(
     if len(ratios) >= _OWN_SPREAD_VOLUMES:  # One bundle can fill a slice at the end of the brain.
         own = [1.4826 * _median(np.abs(column - _median(column))) for column in losses.T]
         spread = np.maximum(spread, np.minimum(own, _MOST_OWN_SPREAD))
-    lost = losses > np.maximum(least, _DEVIATIONS * spread)
+    lost = losses > np.maximum(_LEAST_LOSS, _DEVIATIONS * spread)
     for together in _excitations(times):
         # An excitation is lost if most of its slices are. That decides its small slices too.
         for volume in range(len(ratios)):
             chosen = together[judged[volume, together]]
             limits = _DEVIATIONS * spread[volume, chosen] / np.sqrt(max(len(chosen), 1))
-            if 2 * np.sum(losses[volume, chosen] > np.maximum(least, limits)) > len(chosen):
-                unsure = ~judged[volume, together] | (losses[volume, together] > least / 2)
+            if 2 * np.sum(losses[volume, chosen] > np.maximum(_LEAST_LOSS, limits)) > len(chosen):
+                unsure = ~judged[volume, together] | (losses[volume, together] > _LEAST_LOSS / 2)
                 lost[volume, together[unsure]] = True
     return lost
 
