@@ -200,7 +200,6 @@ def bench_shaken():
     target("FA differs by at most 0.40 of what it did", all(row[1] <= 0.4 for row in rows))
 
 
-@condensed()
 def bench_restless():
     """A restless head
 
@@ -249,12 +248,13 @@ def bench_cord():
         errors = [difference(x, maps[0], cord) for x in maps[1:]]
         off = float(np.linalg.norm(fixed.motion[:, :3] - shifts, axis=1).max())
         rows.append([snr, motion, *(float(x[cord].mean()) for x in maps), *errors, off])
-    names = ["FA at rest", "as acquired", "corrected", "error as acquired", "corrected"]
+    names = ["FA at rest", "as acquired", "corrected", "error as acquired", "error corrected"]
     table(["SNR", "motion, mm", *names, "largest error of a shift, mm"], rows)
     target("the cord keeps its FA within 0.03", all(abs(x[4] - x[2]) < 0.03 for x in rows))
     target("a cord that moved gains", all(x[6] < x[5] for x in rows if x[1]))
 
 
+@condensed()
 def bench_denoising_in_motion():
     """Denoising a head that moves
 

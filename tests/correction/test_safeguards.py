@@ -30,7 +30,9 @@ def test_a_still_cord_stays_as_it_is(shells):
     with recorded_notes() as notes:
         fixed = corrected(run)
     assert "as in a spinal cord" in notes[0]
-    assert np.abs(fixed.motion[:, :3]).max() < 0.5 and fixed.covered[cord].all()
+    shifts = np.linalg.norm(fixed.motion[:, :3], axis=1)
+    assert np.median(shifts) < 0.15 and shifts.max() < run.voxel_size.min()
+    assert np.abs(fixed.motion[:, 3:]).max() < 1e-4 and fixed.covered[cord].all()
     assert np.all(fixed.confounds["gain"] == 1) and not fixed.outliers.any()
     before, after = (fa_of(x.data, x.gtab, cord)[cord].mean() for x in (run, fixed))
     assert after == pytest.approx(before, abs=0.01)
