@@ -145,7 +145,8 @@ class _Estimation:
         # Small shells come last, because they borrow their eddy currents and target from the rest.
         groups = make_groups(measured, volumes.bvals)
         groups.sort(key=lambda x: volumes.bvals[x].any() and len(x) < LEAST_VOLUMES)
-        placed, earlier, new, shared = measured[:0], list(self.means), {}, []
+        placed, earlier, new = measured[:0], list(self.means), {}
+        shared: list[tuple[float, float, NDArray]] = []
         for members in groups:
             b = float(volumes.bvals[members].mean())
             targets = sorted(self.means, key=lambda x: abs(contrast(x) - contrast(b)))[:1]

@@ -67,7 +67,7 @@ class ShellRegistration:
         self.rigid = RigidRegistration(brain, first.affine, self.spacings)
         reach = np.ceil(_SURROUNDINGS * self.alignment.radius / first.voxel_size).astype(int)
         self.around = ndimage.maximum_filter(brain, 2 * reach + 1)
-        reference = Group(volumes, np.argmin(first.bvals)[None], threads)
+        reference = Group(volumes, np.array([np.argmin(first.bvals)]), threads)
         image = volumes.values(reference.members[0])
         self.has_detail = self.rigid.has_detail(image)
         reference.enter(self.levels[1], self.spacings[1])
