@@ -2,7 +2,7 @@
 
 from nccflow.correction._alignment import Alignment
 from nccflow.correction._correct import correct
-from nccflow.correction._denoise import denoise_aligned, gather_aligned
+from nccflow.correction._denoise import denoise_aligned, denoise_run, gather_aligned
 from nccflow.correction._estimate import estimate_alignment
 from nccflow.correction._runs import USUAL_READOUT, Run
 from nccflow.correction.resampling import Corrected, apply_alignment

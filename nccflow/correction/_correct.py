@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nccflow.core import InputError
-from nccflow.correction._denoise import denoise_aligned
+from nccflow.correction._denoise import denoise_run
 from nccflow.correction._estimate import estimate_alignment
 from nccflow.correction._runs import Run
 from nccflow.correction.resampling import Corrected, apply_alignment
@@ -62,7 +62,7 @@ def correct(
     field
         Instead of `reverse`, a known field in Hz, where the head lay in the first b=0 image.
     noise
-        The noise of raw `data`, which is then also denoised, with patches that follow the head.
+        The noise of raw `data`, which is then also denoised before it is resampled.
     slice_axis
         The axis of the array along which the slices were acquired.
     slice_times
@@ -91,11 +91,7 @@ def correct(
         field = estimate_field([run], [_reversed(run, reverse)], mask=brain, num_threads=threads)
     alignment = estimate_alignment([run], mask=brain, field=field, num_threads=threads)
     if noise is not None:
-        everywhere = np.ones_like(brain)  # No voxel of the result may keep its noise floor.
-        clean = denoise_aligned(
-            run, alignment, 0, noise, mask=everywhere, num_threads=threads
-        ).image
-        run = replace(run, data=clean)
+        run = replace(run, data=denoise_run(run, noise, num_threads=threads).image)
     sigmas = None if noise is None else [noise.sigma]
     return apply_alignment([run], alignment, sigmas=sigmas, unring=unring, num_threads=threads)
 
