@@ -53,6 +53,7 @@ from nccflow.core._names import (
     RUN_NAME,
     SIGMA,
     SLICE_SIGNAL,
+    TABLES_AGREE,
     VOLUME_SCALES,
     WHOLE_BRAIN,
     PathLike,

@@ -66,4 +66,5 @@ FA = map_suffix("tensor", "fa")
 INSPECTION, SLICE_SIGNAL = "Inspection", "SliceSignal"
 # The record of a correction, and what the warnings about one of several runs start with.
 CORRECTION, RUN_NAME = "Correction", "RunName"
+TABLES_AGREE = "GradientTablesAgree"
 VOLUME_SCALES = "VolumeScales"  # The factor on sigma for each volume, if they differ.

@@ -2,10 +2,11 @@
 
 from nccflow.correction._alignment import Alignment
 from nccflow.correction._correct import correct
-from nccflow.correction._denoise import denoise_aligned, denoise_run, gather_aligned
+from nccflow.correction._denoise import denoise_for_resampling, gather_aligned
 from nccflow.correction._estimate import estimate_alignment
 from nccflow.correction._runs import USUAL_READOUT, Run
+from nccflow.correction._tables import check_tables
 from nccflow.correction.resampling import Corrected, apply_alignment
-from nccflow.correction.susceptibility import choose_pair, estimate_field
+from nccflow.correction.susceptibility import check_directions, choose_pair, estimate_field
 
 __all__ = ["Corrected", "correct"]

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nccflow.core import InputError
-from nccflow.correction._denoise import denoise_run
+from nccflow.correction._denoise import denoise_for_resampling
 from nccflow.correction._estimate import estimate_alignment
 from nccflow.correction._runs import Run
 from nccflow.correction.resampling import Corrected, apply_alignment
-from nccflow.correction.susceptibility import estimate_field
+from nccflow.correction.susceptibility import check_directions, estimate_field
 from nccflow.kernels import resolve_threads
 from nccflow.ncc import NoiseModel, check_noise
 
@@ -87,11 +87,15 @@ def correct(
     if field is not None and (reverse is not None or readout_time is None):
         raise InputError("A known field needs readout_time, and takes the place of reverse.")
     brain = run.brain(mask)
+    check_directions([run], mask=brain, num_threads=threads)
     if reverse is not None:
         field = estimate_field([run], [_reversed(run, reverse)], mask=brain, num_threads=threads)
     alignment = estimate_alignment([run], mask=brain, field=field, num_threads=threads)
     if noise is not None:
-        run = replace(run, data=denoise_run(run, noise, num_threads=threads).image)
+        clean = denoise_for_resampling(
+            run.data, noise, gtab=gtab, voxel_size=run.voxel_size, num_threads=threads
+        )
+        run = replace(run, data=clean.image)
     sigmas = None if noise is None else [noise.sigma]
     return apply_alignment([run], alignment, sigmas=sigmas, unring=unring, num_threads=threads)
 

@@ -27,17 +27,16 @@ _MOST_LOSS = 0.5  # The largest share of a value that is subtracted: splines rin
 _F = np.float32
 
 
-def denoise_run(run: Run, noise: NoiseModel, **options: Any) -> Denoised:
-    """Denoise all of a raw run, since the resampling may draw on any voxel.
+def denoise_for_resampling(data: NDArray, noise: NoiseModel, **options: Any) -> Denoised:
+    """Denoise all of a raw series, since the resampling may draw on any voxel.
 
     A voxel with a missing value has no estimate, and is NaN. `options` are those of `denoise`.
     """
-    options = {"gtab": run.gtab, "voxel_size": run.voxel_size, **options, "mask": None}
-    found = denoise_with_diagnostics(run.data, noise, **options)
-    missing = np.zeros(run.shape, bool, order="F")
-    for volume in range(len(run)):
-        invalid = ~np.isfinite(run.data[..., volume])
-        if invalid.all():
+    found = denoise_with_diagnostics(data, noise, **{**options, "mask": None})
+    missing = np.zeros(data.shape[:3], bool, order="F")
+    for volume in range(data.shape[3]):
+        invalid = ~np.isfinite(data[..., volume])
+        if invalid.all():  # The denoiser leaves such a volume out, and the others are unharmed.
             found.image[..., volume] = np.nan
         else:
             missing |= invalid
@@ -106,9 +105,3 @@ def _shell_mean(volumes: Volumes, members: NDArray[np.intp], threads: int) -> ND
     mean = volumes.values(members[0]) / levels[members[0]]
     mean[region] = total / weights
     return mean
-
-
-def denoise_aligned(
-    run: Run, alignment: Alignment, number: int, noise: NoiseModel, **options: Any
-) -> Denoised:
-    return denoise_run(run, noise, **options)

@@ -57,14 +57,14 @@ def check_axes(directions: NDArray, fa: NDArray, steps: NDArray) -> AxisCheck:
     steps
         Its columns are the steps along the image's axes, as lengths in the frame of the table.
     """
-    arrangements = _arrangements()
+    matrices = arrangements()
     radius = (np.array(fa.shape) >= _LEAST_SLICES).astype(int)
     # The rim is left out: motion and eddy currents make it anisotropic, even in water.
     inner = ndimage.minimum_filter(fa > 0, 4 * radius + 1, mode="nearest")
     voxels = np.argwhere(inner & (fa > _LEAST_FA))
     voxels = voxels[((voxels >= radius) & (voxels < fa.shape - radius)).all(axis=1)]
     if len(voxels) < _LEAST_VOXELS or radius.sum() < 2:
-        return AxisCheck({}, list(arrangements))
+        return AxisCheck({}, list(matrices))
     voxels = voxels[:: len(voxels) // _MOST_VOXELS + 1]
     offsets = np.array([d for d in product(*(range(-r, r + 1) for r in radius)) if d > (0, 0, 0)])
     towards = offsets @ steps.T
@@ -81,14 +81,14 @@ def check_axes(directions: NDArray, fa: NDArray, steps: NDArray) -> AxisCheck:
     blocks = compact_blocks(voxels, _BLOCKS)
     shares = np.array([
         np.bincount(blocks, np.sum(similar * _standardise((own @ (towards @ m).T) ** 2), axis=1))
-        for m in arrangements.values()
+        for m in matrices.values()
     ])  # fmt: skip
     scores = shares.sum(axis=1)
     order = np.argsort(-scores.round(9), kind="stable")
     errors = np.std(shares[order[0]] - shares, axis=1, ddof=1) * np.sqrt(shares.shape[1])
     worse = scores[order[0]] - scores > _Z_THRESHOLD * errors + 1e-9
     worse &= scores[order[0]] > max(_LEAST_COHERENCE, _CHANCE / np.sqrt(len(voxels)))
-    names = list(arrangements)
+    names = list(matrices)
     return AxisCheck(
         {names[i]: float(scores[i]) for i in order}, [names[i] for i in order if not worse[i]]
     )
@@ -105,7 +105,7 @@ def describe_change(arrangement: str) -> str:
     return ", then ".join(steps) or "as given"
 
 
-def _arrangements() -> dict[str, NDArray]:
+def arrangements() -> dict[str, NDArray]:
     """Return the signed permutations; to flip two axes is to flip the third."""
     return {
         ",".join("-" * (new == flip) + "xyz"[old] for new, old in enumerate(order)): (

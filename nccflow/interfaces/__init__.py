@@ -11,7 +11,7 @@ from nccflow.interfaces._brain_mask import BrainMask
 from nccflow.interfaces._check_inputs import CheckInputs
 from nccflow.interfaces._check_kspace_inputs import CheckKSpaceInputs
 from nccflow.interfaces._correct_series import CorrectSeries
-from nccflow.interfaces._denoise_aligned import DenoiseAligned
+from nccflow.interfaces._denoise_for_resampling import DenoiseForResampling
 from nccflow.interfaces._estimate_field import EstimateField
 from nccflow.interfaces._estimate_motion import EstimateMotion
 from nccflow.interfaces._estimate_noise import EstimateNoise

@@ -13,7 +13,7 @@ from nccflow.io import Acquired, Series, load_alignment, load_mask, read_sidecar
 class _ApplyAlignmentInputSpec(CorrectingInputSpec):
     alignment_file = InputFile(mandatory=True, desc="from EstimateMotion")
     roi_file = InputFile(desc="the voxels to fit, in place of the brain")
-    missing_file = InputMultiObject(InputFile(), desc="from DenoiseAligned, for each run")
+    missing_file = InputMultiObject(InputFile(), desc="from DenoiseForResampling, for each run")
 
 
 class ApplyAlignment(Correcting):

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from nccflow.correction import Alignment, Run, estimate_alignment
+from nccflow.correction import Alignment, Run, check_directions, estimate_alignment
 from nccflow.interfaces.base import (
     Correcting,
     CorrectingInputSpec,
@@ -36,4 +36,5 @@ class CorrectSeries(Correcting):
             given = replace(given, encodings=encodings_for_field(path, given.encodings))
             field = load_map(path, given.runs[0].grid)
         runs, brain, threads = given.read_runs(), self._find_brain(given.runs[0]), self._num_threads
+        check_directions(runs, mask=brain, num_threads=threads)
         return given, runs, estimate_alignment(runs, mask=brain, field=field, num_threads=threads)

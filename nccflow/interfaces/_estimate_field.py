@@ -3,7 +3,7 @@
 from nipype.interfaces.base import File
 
 from nccflow.core import InputError
-from nccflow.correction import estimate_field
+from nccflow.correction import check_directions, estimate_field
 from nccflow.interfaces.base import (
     InputFile,
     InputSpec,
@@ -39,6 +39,7 @@ class EstimateField(RunsInterface):
     def _run(self) -> None:
         given = self._open_acquired()
         runs, brain = given.read_runs(), self._find_brain(given.runs[0])
+        check_directions(runs, mask=brain, num_threads=self._num_threads)
         field = estimate_field(
             runs, given.read_reverse(), mask=brain, num_threads=self._num_threads
         )

@@ -4,7 +4,7 @@ import numpy as np
 from nipype.interfaces.base import File, TraitedSpec
 
 from nccflow.core import ALIGNMENT
-from nccflow.correction import estimate_alignment, estimate_field
+from nccflow.correction import check_directions, estimate_alignment, estimate_field
 from nccflow.interfaces.base import InputFile, RunsInputSpec, RunsInterface, with_options
 from nccflow.steps import ALIGN
 
@@ -27,6 +27,7 @@ class EstimateMotion(RunsInterface):
     def _run(self) -> None:
         given, threads = self._open_acquired(), self._num_threads
         runs, brain = given.read_runs(), self._find_brain(given.runs[0])
+        check_directions(runs, mask=brain, num_threads=threads)
         field = estimate_field(runs, given.read_reverse(), mask=brain, num_threads=threads)
         alignment = estimate_alignment(runs, mask=brain, field=field, num_threads=threads)
         about = {

@@ -1,9 +1,12 @@
 """Runs joined without a correction."""
 
 import numpy as np
-from nipype.interfaces.base import File, InputMultiObject
+from nipype.interfaces.base import File, InputMultiObject, traits
+from numpy.typing import NDArray
 
 from nccflow.core import CORRECTED, CORRECTED_MASK, InputError
+from nccflow.correction import Run, check_directions
+from nccflow.inspection import LEAST_SLICES
 from nccflow.interfaces.base import (
     InputFile,
     InputSpec,
@@ -11,11 +14,14 @@ from nccflow.interfaces.base import (
     RunsInterface,
     SeriesOutputSpec,
 )
-from nccflow.io import joined_sidecar, joined_table, load_mask, load_on_grid
+from nccflow.io import Series, joined_sidecar, joined_table, load_mask, load_on_grid, read_encoding
 
 
 class _JoinInputSpec(RunsInputSpec, InputSpec):
     mask_file = InputMultiObject(InputFile(), mandatory=True, desc="the mask of each run")
+    same_distortion = traits.Bool(
+        True, usedefault=True, desc="refuse runs whose images show opposite phase encoding"
+    )
 
 
 class _JoinOutputSpec(SeriesOutputSpec):
@@ -35,6 +41,21 @@ class JoinRuns(RunsInterface):
             if run.is_raw:
                 raise InputError(f"{run.image.path} still has its own noise; denoise each run.")
         data = np.concatenate([load_on_grid(run.image.path, grid) for run in runs], axis=3)
-        self._save_series(CORRECTED, data, joined_table(runs), grid, about)
         mask = np.all([load_mask(path, grid) for path in self.inputs.mask_file], axis=0)
+        self._check_directions(runs, data)
+        about |= self._compare_tables(runs, data, mask)
+        self._save_series(CORRECTED, data, joined_table(runs), grid, about)
         self._save_mask(CORRECTED_MASK, mask, grid, "common to the runs", "mask_file")
+
+    def _check_directions(self, runs: list[Series], data: NDArray) -> None:
+        first = runs[0]
+        if not self.inputs.same_distortion or min(first.grid.shape) < LEAST_SLICES:
+            return
+        direction = read_encoding(first.image.path, first.sidecar, first.grid.affine).direction
+        parts = np.split(data, np.cumsum([run.image.n_volumes for run in runs[:-1]]), axis=3)
+        axis = 2 if first.slice_axis is None else first.slice_axis
+        joined = [
+            Run(part, run.gtab, first.grid.affine, phase_encoding=direction, slice_axis=axis)
+            for part, run in zip(parts, runs, strict=True)
+        ]
+        check_directions(joined, corrected=False, num_threads=self._num_threads)

@@ -1,6 +1,6 @@
 """The noise estimate of a run that is to be corrected."""
 
-from nipype.interfaces.base import BaseInterfaceInputSpec, traits
+from nipype.interfaces.base import traits
 from numpy.typing import NDArray
 
 from nccflow.correction import gather_aligned
@@ -9,12 +9,9 @@ from nccflow.interfaces.base import InputFile
 from nccflow.io import Series, as_run, load_alignment, load_mask, stored_encoding
 
 
-class AlignedInputSpec(BaseInterfaceInputSpec):
+class _NoiseAlignedInputSpec(_EstimateNoiseInputSpec):
     alignment_file = InputFile(mandatory=True, desc="from EstimateMotion")
     run = traits.Range(low=0, usedefault=True, desc="the place of the series among its runs")
-
-
-class _NoiseAlignedInputSpec(_EstimateNoiseInputSpec, AlignedInputSpec):
     brain_file = InputFile(mandatory=True, desc="the voxels whose measurements follow the head")
 
 

@@ -32,7 +32,7 @@ def _describe(results: Results) -> Iterator[str]:
         "Jones 2009)."
     )
     if DENOISED in results.runs[0]:
-        yield "The denoiser used these estimates to follow the tissue without interpolation."
+        yield "The noise was estimated from uninterpolated values that followed this motion."
     replaced = len(results.sidecars[CORRECTED][CORRECTION]["ReplacedSlices"])
     found = {0: "none was found", 1: "one was replaced"}.get(replaced, f"{replaced} were replaced")
     yield (

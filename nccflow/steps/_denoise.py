@@ -82,7 +82,7 @@ DENOISE = Step(
     ),
     tasks=(
         Task("NCCDenoise", "Denoising", Memory(19, 80, thread=40)),
-        Task("DenoiseAligned", "Denoising", Memory(27, 250, 60), only_with="correct"),
+        Task("DenoiseForResampling", "Denoising", Memory(27, 250, 60), only_with="correct"),
     ),
     switches=("denoise",),
     outputs=(DENOISED, RESIDUAL),

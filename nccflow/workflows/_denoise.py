@@ -9,7 +9,7 @@ from nccflow.core import B0_THRESHOLD
 from nccflow.interfaces import (
     AlignmentMask,
     BrainMask,
-    DenoiseAligned,
+    DenoiseForResampling,
     EstimateMotion,
     EstimateNoise,
     NCCDenoise,
@@ -124,9 +124,9 @@ def init_runs_wf(
     ), "motion")  # fmt: skip
     prepared, finished, masks, sigmas, missing = (StepNode(Merge(len(runs)), x) for x in _LISTS)
     collect = StepNode(Merge(3 * len(runs)), "collect")
-    # With the correction, these three steps take variants that follow the head as it moves.
+    # With the correction, these three steps take variants that allow for the head's motion.
     Mask, Noise, Denoise = (
-        (AlignmentMask, NoiseAligned, DenoiseAligned) if correct
+        (AlignmentMask, NoiseAligned, DenoiseForResampling) if correct
         else (BrainMask, EstimateNoise, NCCDenoise)
     )  # fmt: skip
     common = dict(b0_thres=b0_thres, allow_corrected=allow_corrected, inspect=inspect)
@@ -191,11 +191,7 @@ def init_runs_wf(
                 (noise, sigmas, [("sigma_file", slot)]),
             ])  # fmt: skip
         if denoise and correct:
-            denoiser.inputs.run = number
-            workflow.connect([
-                (motion, denoiser, [("alignment_file", "alignment_file")]),
-                (denoiser, missing, [("missing_file", slot)]),
-            ])  # fmt: skip
+            workflow.connect([(denoiser, missing, [("missing_file", slot)])])
         if has_lists:
             workflow.connect([
                 (prepare, prepared, [("out_file", slot)]),

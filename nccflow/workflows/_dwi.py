@@ -184,7 +184,7 @@ def init_dwi_wf(
                                   ("confounds_file", "confounds_file")]),
         ])  # fmt: skip
     elif later_runs:
-        series, at = StepNode(JoinRuns(**common), "join"), ""
+        series, at = StepNode(JoinRuns(same_distortion=preproc is None, **common), "join"), ""
         workflow.connect([
             (check, series, [("out_prefix", "out_prefix")]),
             (denoise_wf, series, [("outputnode.run_files", "in_file"),

@@ -5,16 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from nccflow import DataWarning, InputError, NoiseModel
+from nccflow import DataWarning, InputError
 from nccflow.correction import (
     Alignment,
     Run,
     apply_alignment,
     choose_pair,
-    denoise_aligned,
     estimate_alignment,
     estimate_field,
-    gather_aligned,
 )
 from tests.support.heads import acquire, make_field, make_head, pose, pose_errors, random_poses
 from tests.support.real_runs import difference
@@ -106,17 +104,3 @@ def test_opposite_is_meant_in_the_scanner_and_not_in_the_array():
     run = Run(HEAD.signal, HEAD.gtab, HEAD.affine, phase_encoding="j")
     flipped = replace(run, affine=HEAD.affine @ np.diag([1, -1, 1, 1]))
     assert choose_pair([run], [flipped]) == (run, flipped)
-
-
-def test_the_denoised_run_stays_where_it_was_acquired():
-    poses = random_poses(HEAD, 5)
-    scan, truth = acquire(HEAD, poses, snr=4), acquire(HEAD, poses, snr=1e6).data
-    run = as_run(scan._replace(data=np.rint(scan.data).astype(np.int16)))
-    alignment = estimate_alignment([run])
-    found = denoise_aligned(run, alignment, 0, NoiseModel(scan.sigma))
-    tissue = truth[..., 1:].min(axis=3) > 100
-    assert difference(found.image, truth, tissue) < 0.75 * scan.sigma
-    assert np.abs(found.image - truth)[tissue].max() < 6 * scan.sigma
-    gathered = gather_aligned(run, alignment, 0)[..., 1:][tissue]
-    assert gathered.std(axis=1).mean() < 0.95 * run.data[..., 1:][tissue].std(axis=1).mean()
-    assert 0.5 < found.residual()[tissue].std() / scan.sigma < 1

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from nccflow import TensorModel
-from nccflow.inspection._coherence import _arrangements, check_axes, describe_change
+from nccflow.inspection._coherence import arrangements, check_axes, describe_change
 from nccflow.io import frame_matrix
 from nccflow.masking._brain import brain_mask
 from nccflow.simulate import add_noise, make_phantom
@@ -25,7 +25,7 @@ def test_real_tables_pass_and_corrupted_ones_are_named(real_data, name):
     is_brain = name in ("prisma ap", "prisma hf", "philips", "quantised", *CLEAR_SCANS)
     assert check_axes(v1, fa, steps).verdict == ("confirmed" if is_brain else "undecided")
     for cure in ("-x,y,z", "x,-y,z", "x,y,-z", "y,x,z", "z,y,x", "x,z,y", "y,-z,x") * is_brain:
-        assert check_axes(v1 @ _arrangements()[cure], fa, steps).plausible == [cure]
+        assert check_axes(v1 @ arrangements()[cure], fa, steps).plausible == [cure]
 
 
 @pytest.mark.parametrize("texture", ["smooth", "thin"])

@@ -7,7 +7,7 @@ import pytest
 
 import nccflow
 from nccflow import DataWarning, InputError, NoiseModel, SphHarmModel, TensorModel
-from nccflow.correction import Run, denoise_aligned, estimate_alignment, gather_aligned
+from nccflow.correction import Run, denoise_for_resampling, estimate_alignment, gather_aligned
 from nccflow.denoising import denoise_with_diagnostics
 from nccflow.interfaces import EstimateNoise, FitTensor
 from nccflow.models import estimate_response
@@ -112,7 +112,7 @@ def test_following_the_head_keeps_the_background_and_the_scales():
     noise = nccflow.estimate_noise(gather_aligned(run, alignment, 0, mask=truth.mask), truth.gtab)
     assert noise.details["MedianNCoils"] == pytest.approx(n_coils, rel=0.06)
     assert noise.details["MedianSigma"] * noise.volume_scales == pytest.approx(sigmas, rel=0.08)
-    result = denoise_aligned(run, alignment, 0, noise, mask=truth.mask)
+    result = denoise_for_resampling(run.data, noise, gtab=run.gtab)
     mean = ncc_mean(result.image, noise.sigma[..., None] * noise.volume_scales, noise.n_coils)
     np.testing.assert_allclose(
         result.residual()[truth.mask], (run.data - mean)[truth.mask], atol=0.05

@@ -9,19 +9,18 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
-from nccflow.core import InputError, warn
+from nccflow.core import InputError, note, warn
 from nccflow.core.shells import group_bvals
-from nccflow.correction._alignment import Alignment, Volumes
 from nccflow.correction._estimate import SAME_HEAD, shell_mean
 from nccflow.correction._groups import LEAST_VOLUMES
 from nccflow.correction._runs import PARALLEL, USUAL_READOUT, Run, with_readout_times
-from nccflow.correction._splines import QuinticSpline
-from nccflow.correction._warps import grid_points, transform
-from nccflow.correction.registration import Group, RigidRegistration, make_level, spacings
+from nccflow.correction.registration import RigidRegistration, spacings
+from nccflow.correction.susceptibility._damage import without_damage
+from nccflow.correction.susceptibility._directions import one_direction
+from nccflow.correction.susceptibility._images import aligned, mean_image, normalised, on_grid
 from nccflow.correction.susceptibility._solver import EncodedImages, solve_field
 from nccflow.kernels import resolve_threads, serial_blas
 
-_MOST_IMAGES = 4  # More b=0 images add little to a field that is this smooth.
 _LARGEST_OFFSET = 30.0  # In Hz. The scanner sets its centre frequency more closely than this.
 _FIELD_SMOOTHING = 0.1  # The Gaussian's width for the final check, over the brain's radius.
 # Under a smooth field, the details of one head correlate by 0.75 or more, and of two by under 0.2.
@@ -59,7 +58,8 @@ def choose_pair(runs: Sequence[Run], reverse: Sequence[Run]) -> tuple[Run, Run] 
         raise InputError(
             f"The reversed images are phase-encoded {how} "
             f"the series ({reverse[0].phase_encoding} and {reference.phase_encoding}), so they "
-            "show nothing of the field; give images with the opposite direction."
+            "show nothing of the field; give images with the opposite direction, and only those if "
+            "a file holds both."
         )
     if reverse and not (along and against):
         raise InputError("The field needs a b=0 image in each phase-encoding direction; add one.")
@@ -82,13 +82,17 @@ def estimate_field(
     if pair is None:
         return None
     if not all(run.readout_time for run in (*runs, *reverse)):
-        warn(
+        note(
             f"A readout time is not known, and was taken as {timed[0].readout_time:g} s. The "
             "correction is right if all the images share one, but the field's scale in Hz may "
             "not be."
         )
+    brain, given = runs[0].brain(mask), timed[len(runs) :]
     with serial_blas():
-        return _field_from_pair(timed[0], pair, runs[0].brain(mask), threads)
+        first, second = (
+            one_direction(x, timed[0], brain, threads) if x in given else x for x in pair
+        )
+        return _field_from_pair(timed[0], (first, second), brain, threads)
 
 
 def _field_from_pair(
@@ -98,11 +102,19 @@ def _field_from_pair(
     assert reference.axis is not None and reference.readout_time is not None
     registration = RigidRegistration(brain, reference.affine, spacings(brain, reference.voxel_size))
     millimetres = reference.voxel_size[reference.axis] * reference.readout_time
-    first, second = (_mean_b0(run, millimetres, threads) for run in pair)
+    first, second = (
+        EncodedImages(
+            [mean_image(run, threads)],
+            run,
+            np.eye(4),
+            run.sign * (run.readout_time or USUAL_READOUT) / millimetres,
+        )
+        for run in pair
+    )
     own = reference.volume(int(np.argmin(reference.bvals)))
     if pair[0] is not reference:
-        match = registration(_on_grid(first, reference), own)
-        if registration(_on_grid(second, reference), own).correlation > max(
+        match = registration(on_grid(first, reference), own)
+        if registration(on_grid(second, reference), own).correlation > max(
             match.correlation + _CORRELATION_MARGIN, SAME_HEAD
         ):
             raise InputError(
@@ -112,22 +124,22 @@ def _field_from_pair(
         if match.correlation < SAME_HEAD and registration.has_detail(own):
             _refuse(match.correlation)
         first, second = replace(first, pose=match.pose), replace(second, pose=match.pose)
-    moved = registration.roughly(_on_grid(second, reference), _on_grid(first, reference))
-    second = replace(second, pose=first.pose @ _without_encoding_shift(moved, reference, brain))
+    second = aligned(first, second, reference, brain, registration)
+    first, second = without_damage(first, second, reference, brain, registration.radius)
     if shells := _common_shell(*pair):
         masks = [brain if run is reference else run.brain(None) for run in pair]
         means = [shell_mean(*each, threads) for each in zip(shells, masks, strict=True)]
         if means[0] is not None and means[1] is not None:
             first = replace(first, images=[*first.images, means[0]])
             second = replace(second, images=[*second.images, means[1]])
-    first, second = _normalised(first, second, reference, brain)
+    first, second = normalised(first, second, reference, brain)
     shifts, pose = solve_field(first, second, reference, brain, threads)
     # A rough field can make any two heads alike, so they are compared under its smooth part.
     smooth = ndimage.gaussian_filter(
         shifts, _FIELD_SMOOTHING * registration.radius / reference.voxel_size
     )
     images = [
-        _on_grid(direction, reference, smooth) for direction in (first, replace(second, pose=pose))
+        on_grid(direction, reference, smooth) for direction in (first, replace(second, pose=pose))
     ]
     correlation, hertz = registration.correlation(*images), shifts / _F(millimetres)
     if correlation < _NO_MATCH and registration.has_detail(own):
@@ -148,7 +160,7 @@ def _field_from_pair(
 def _refuse(correlation: float) -> NoReturn:
     raise InputError(
         f"The images for the field do not match the series (their details correlate by only "
-        f"{correlation:.2f}); check that all are of one head and one session."
+        f"{correlation:.2f}); check that all are undamaged, and of one head and one session."
     )
 
 
@@ -175,86 +187,6 @@ def _common_shell(first: Run, second: Run) -> list[Run]:
 def _shells(run: Run) -> list[NDArray[np.intp]]:
     weighted = (run.bvals >= _LEAST_B) & (np.linalg.norm(run.bvecs, axis=1) > 0.5)
     return [x for x in group_bvals(np.flatnonzero(weighted), run.bvals) if len(x) >= LEAST_VOLUMES]
-
-
-def _mean_b0(run: Run, millimetres: float, threads: int) -> EncodedImages:
-    """Return the mean of a run's first b=0 images, where the first lay."""
-    chosen = np.flatnonzero(run.bvals == 0)[:_MOST_IMAGES]
-    mean = run.volume(chosen[0])
-    if not mean.max() > 0:
-        raise InputError("The first b=0 image for the field is empty; remove that volume.")
-    if len(chosen) > 1:
-        few = replace(run, data=run.data[..., chosen], gtab=None)
-        head = mean > mean.mean()
-        volumes = Volumes([few], Alignment.still([few], head, None))
-        group, poses = Group(volumes, np.arange(len(few)), threads), volumes.alignment.poses
-        for spacing in spacings(head, run.voxel_size)[:2]:
-            group.enter(make_level(head, run.voxel_size, spacing, None), spacing)
-            group.refine(10, eddy=False, directional=False)
-        poses[:] = poses @ np.linalg.inv(poses[0])
-        points, count = grid_points(run.shape), np.ones(run.shape, _F)
-        for volume in range(1, len(few)):
-            found = volumes.read(volume, QuinticSpline(few.volume(volume)), points, None)
-            mean += (found.values * found.covered).reshape(run.shape)
-            count += found.covered.reshape(run.shape)
-        mean /= count
-    return EncodedImages(
-        [mean], run, np.eye(4), run.sign * (run.readout_time or USUAL_READOUT) / millimetres
-    )
-
-
-def _on_grid(
-    direction: EncodedImages, reference: Run, shifts: NDArray | None = None
-) -> NDArray[np.float32]:
-    """Return the first of the images on the reference grid, with NaN where it does not reach."""
-    matrix = np.linalg.inv(direction.run.affine) @ direction.pose @ reference.affine
-    at, jacobian = transform(matrix, grid_points(reference.shape)), _F(1)
-    covered = np.all(
-        [(x > -0.5) & (x < n - 0.5) for x, n in zip(at, direction.run.shape, strict=True)], 0
-    )
-    if shifts is not None:
-        at[direction.run.axis] += _F(direction.shift) * shifts.ravel()
-        rate = direction.shift * np.linalg.inv(matrix)[reference.axis, direction.run.axis]
-        jacobian = 1 + _F(rate) * np.gradient(shifts, axis=reference.axis).ravel()
-    return np.where(covered, QuinticSpline(direction.images[0])(at) * jacobian, np.nan).reshape(
-        reference.shape
-    )
-
-
-def _without_encoding_shift(pose: NDArray, reference: Run, brain: NDArray[np.bool_]) -> NDArray:
-    """Return a pose without its translation of the brain's centre along the phase-encoding axis."""
-    centre, along = reference.affine @ np.r_[np.argwhere(brain).mean(axis=0), 1], reference.encoding
-    pose = pose.copy()
-    pose[:3, 3] -= along * (along @ (pose @ centre - centre)[:3])
-    return pose
-
-
-def _normalised(
-    first: EncodedImages, second: EncodedImages, reference: Run, brain: NDArray[np.bool_]
-) -> list[EncodedImages]:
-    """Scale both directions alike. Distortion moves signal along a line, but keeps its sum."""
-    images = [_on_grid(direction, reference) for direction in (first, second)]
-    both = np.isfinite(images[0] + images[1])
-    lines = both & brain.any(axis=reference.axis, keepdims=True)
-    if (both & brain).sum() < brain.sum() / 2:
-        raise InputError(
-            "The reversed images cover less than half of the brain; give images of the same slices."
-        )
-    if not both[brain].mean() > 0.9:
-        warn("The reversed images miss a part of the brain, where the field is only extrapolated.")
-    scaled: tuple[list, list] = [], []
-    for contrast in zip(first.images, second.images, strict=True):
-        images = [
-            _on_grid(replace(direction, images=[x]), reference)
-            for direction, x in zip((first, second), contrast, strict=True)
-        ]
-        sums = [image[lines].sum(dtype=float) for image in images]
-        level = np.median(images[0][both & brain]) / max(sums[0], 1e-30)
-        if not level * sums[1] > 0:
-            raise InputError("An image for the field is empty in the brain; check it and the mask.")
-        for found, image, total in zip(scaled, contrast, sums, strict=True):
-            found.append(image / _F(level * total))
-    return [replace(first, images=scaled[0]), replace(second, images=scaled[1])]
 
 
 def _without_offset(

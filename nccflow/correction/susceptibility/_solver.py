@@ -43,6 +43,8 @@ class EncodedImages:
     pose: NDArray
     shift: float
     """The shift along its phase-encoding axis in voxels, per millimetre of displacement."""
+    valid: NDArray[np.bool_] | None = None
+    """Where the images hold a measurement, if that is not everywhere. The rest is not compared."""
 
 
 class _Residual(NamedTuple):
@@ -54,6 +56,7 @@ class _Residual(NamedTuple):
     d_position: NDArray[np.float32]
     """(3, cells): by the voxel coordinates of the second direction."""
     intensity: NDArray[np.float32]
+    valid: NDArray[np.float32]
 
 
 def solve_field(
@@ -62,10 +65,13 @@ def solve_field(
     reference: Run,
     brain: NDArray[np.bool_],
     threads: int,
+    *,
+    coarse: bool = False,
 ) -> tuple[NDArray[np.float32], NDArray[np.float64]]:
     """Return the displacement in mm on the reference grid, and the pose of `second`.
 
     A translation along the phase-encoding axis equals a uniform field, so it is not fitted.
+    If `coarse`, only the first two grids are solved.
     """
     size, inside = reference.voxel_size, np.argwhere(brain)
     radius = float(np.sqrt((inside * size).var(axis=0).sum()))
@@ -76,7 +82,7 @@ def solve_field(
     finest = float(size.prod() ** (1 / 3))
     doublings = max(round(np.log2(_COARSEST * radius / finest)), 1)
     grid, faces = None, np.zeros(0, _F)
-    for spacing in finest * 2.0 ** np.arange(doublings, -1, -1):
+    for spacing in finest * 2.0 ** np.arange(doublings, -1, -1)[: 2 if coarse else None]:
         finer = _Grid(reference, box, spacing if spacing > finest else 0, centre, radius, threads)
         faces = np.zeros(finer.faces, _F) if grid is None else grid.read(faces, finer.face_points())
         grid = finer
@@ -134,7 +140,7 @@ class _Grid:
         moves = self.points.shape[1] <= _MOTION_CELLS
         fits = self._compare(faces, first, second)
         for _ in range(_STEPS if moves else _FINE_STEPS):
-            weights = [1 / (1 + (fit.intensity / _F(_BRIGHT)) ** 2) for fit in fits]
+            weights = [fit.valid / (1 + (fit.intensity / _F(_BRIGHT)) ** 2) for fit in fits]
             before = self._cost(faces, fits, weights)
             change, motion = self._step(faces, fits, weights, second if moves else None)
             for share in (1.0, 0.4, 0.1):
@@ -151,8 +157,9 @@ class _Grid:
     def _compare(self, faces: NDArray, *directions: EncodedImages) -> list[_Residual]:
         shifts = (_F(0.5) * (faces[1:] + faces[:-1])).ravel()
         slopes = ((faces[1:] - faces[:-1]) / self.steps[0]).ravel()
-        blocks = np.zeros((len(directions[0].images), 7, len(shifts)), _F)
-        fits = [_Residual(x[0], x[1], x[2], x[3:6], x[6]) for x in blocks]
+        blocks = np.zeros((len(directions[0].images), 8, len(shifts)), _F)
+        blocks[:, 7] = 1
+        fits = [_Residual(x[0], x[1], x[2], x[3:6], x[6], x[7]) for x in blocks]
 
         def add(part: slice) -> None:
             seen = np.ones(len(shifts[part]), bool)
@@ -165,6 +172,8 @@ class _Grid:
                 for k in (k for k in range(3) if k != axis):
                     seen &= (at[k] > -0.5) & (at[k] < direction.run.shape[k] - 0.5)
                 at[axis] += _F(direction.shift) * shifts[part]
+                if direction.valid is not None:
+                    blocks[:, 7, part] *= linear(direction.valid, at) ** 2
                 length = np.linalg.inv(matrix)[along, axis] * self.reference.voxel_size[along]
                 rate = _F(direction.shift * length)
                 jacobian = _F(sign) * np.maximum(1 + rate * slopes[part], _F(MIN_JACOBIAN))

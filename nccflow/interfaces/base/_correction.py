@@ -69,6 +69,7 @@ class Correcting(RunsInterface):
         self._save_mask(CORRECTED_MASK, mask, first.grid, method, "mask_file")
         record = summarise_correction(result, runs, mask) | {"Renumbered": self._renumbered}
         sidecar = joined_sidecar(given.runs) | {CORRECTION: record}
+        sidecar |= self._compare_tables(given.runs, result.data, mask, alignment.poses)
         if result.sigma is not None:
             sidecar["MedianSigma"] = np.median(result.sigma[mask])
             about = {"Description": "Noise of the raw runs, moved with them", "Units": "arbitrary"}

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 from nipype.interfaces.base import File, InputMultiObject
 
+from nccflow.core import CORRECTED, TABLES_AGREE
 from nccflow.interfaces.base._interface import Interface
 from nccflow.interfaces.base._specs import MessagesInputSpec, OutputSpec, ThreadsInputSpec
 from nccflow.interfaces.base._traits import InputFile
@@ -41,7 +42,9 @@ class Report(Interface):
                 "Reference": "xyz" if mrtrix_table else "bvec",
                 "Coherence": {name: round(x, 4) for name, x in check.coherence.items()},
             }
-            if check.verdict == "suspect":
+            # If the runs' tables disagree, the join has named the one at fault.
+            agree = results.sidecars.get(CORRECTED, {}).get(TABLES_AGREE, True)
+            if check.verdict == "suspect" and agree:
                 self._warnings.insert(0, misfit(check, "table" if mrtrix_table else "bvec file"))
         html = page(results, *(list(dict.fromkeys(x)) for x in (self._warnings, self._notes)))
         write_text(self._claim(path, {"Description": "Report"}), html)

@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow.core import FIELD, InputError, in_corrected
+from nccflow.core import FIELD, TABLES_AGREE, InputError, in_corrected
+from nccflow.correction import check_tables
 from nccflow.interfaces.base._interface import Interface
 from nccflow.io import Acquired, Series, describe_field, load_mask, open_acquired, open_series
 from nccflow.masking import brain_mask
@@ -45,6 +46,16 @@ class RunsInterface(Interface):
         if path := self._input("mask_file"):
             return load_mask(path, series.grid)
         return brain_mask(series.data, series.gtab, voxel_size=series.grid.voxel_size)
+
+    def _compare_tables(
+        self, runs: list[Series], data: NDArray, mask: NDArray, poses: NDArray | None = None
+    ) -> dict[str, bool]:
+        """Check the tables of runs that `data` joins, and return the entry for its sidecar."""
+        tables = [run.gtab for run in runs if run.gtab is not None]
+        if len(runs) == 1 or len(tables) < len(runs):
+            return {}
+        affines = [run.grid.affine for run in runs]
+        return {TABLES_AGREE: check_tables(data, mask, tables, affines, poses)}
 
     def _save_field(self, field: NDArray, given: Acquired, port: str) -> None:
         about, mark = describe_field(given.encodings[0])
