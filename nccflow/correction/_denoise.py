@@ -95,7 +95,7 @@ def _shell_mean(volumes: Volumes, members: NDArray[np.intp], threads: int) -> ND
     points, levels = np.array(np.nonzero(region), _F), volumes.alignment.levels.astype(_F)
 
     def sample(volume: int) -> NDArray:
-        image = partial(interpolate_quintic, volumes.bridged(volume))
+        image = partial(interpolate_quintic, volumes.interpolated(volume))
         found = volumes.read(volume, image, points, None)
         weights = found.valid + _F(1e-3)
         return np.array([weights * found.values / levels[volume], weights])

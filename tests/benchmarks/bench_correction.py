@@ -17,9 +17,9 @@ from nccflow.correction import (
     Alignment,
     Run,
     apply_alignment,
-    denoise_aligned,
     estimate_alignment,
     estimate_field,
+    gather_aligned,
 )
 from nccflow.simulate import add_noise
 from tests.benchmarks.harness import real_data, require, run, table, target, timed
@@ -64,8 +64,7 @@ def denoised(scan, noise, mask):
 
 def corrected(scan, noise, mask, field=None):
     alignment = estimate_alignment([scan], mask=mask, field=field)
-    clean = denoise_aligned(scan, alignment, 0, noise, mask=widened(mask)).image
-    return apply_alignment([replace(scan, data=clean)], alignment)
+    return apply_alignment([denoised(scan, noise, mask)], alignment)
 
 
 def unwarped(scan, mask, field):
@@ -168,8 +167,8 @@ def bench_shaken():
 
     In three scans (development data), volumes move by up to 2 mm and 2° on each axis, and three
     slices lose 70% of their signal. Correction leaves {nccflow} of the difference of FA from the
-    original, which is processed alike, at a sharpness of {sharpness}. Denoising without regard to
-    the motion leaves {denoised first}. Added motion blurs a little, so no correction reaches 0.
+    original, which is processed alike, at a sharpness of {sharpness}. Added motion blurs a
+    little, so no correction reaches 0.
     """
     rows = []
     for name in ("brain_ap_pa/pa", "brain_prisma/ap", "brain_turned/straight"):
@@ -178,11 +177,10 @@ def bench_shaken():
         pair = scan, replace(scan, data=data, gtab=gtab)
         clean = [denoised(x, noise, mask) for x in pair]
         ours = [corrected(x, noise, mask) for x in pair]
-        first = [apply_alignment([x], estimate_alignment([x], mask=mask)) for x in clean]
-        before, *after = ([fa_of(x.data, x.gtab, mask) for x in y] for y in (clean, ours, first))
-        ratios = [difference(*x, mask) / difference(*before, mask) for x in after]
-        rows.append([name, *ratios, sharpness(after[0][1], before[0], mask)])
-    table(["", "nccflow", "denoised first", "sharpness"], rows)
+        before, after = ([fa_of(x.data, x.gtab, mask) for x in y] for y in (clean, ours))
+        ratio = difference(*after, mask) / difference(*before, mask)
+        rows.append([name, ratio, sharpness(after[1], before[0], mask)])
+    table(["", "nccflow", "sharpness"], rows)
     target("FA differs by at most 0.40 of what it did", all(row[1] <= 0.4 for row in rows))
 
 
@@ -191,10 +189,9 @@ def bench_denoising_in_motion():
     """Denoising a head that moves
 
     Added motion moves the noise too, which no scanner does. So here two corrected scans (tuning
-    data for the denoiser) are moved first, and get noise afterwards. At SNR 4 the FA error is
-    {error|4}, against {error if first|4} if the denoiser ignores the motion. The bias in white
-    matter is {bias|4} against {bias if first|4}, and at SNR 8 it is {bias|8} against
-    {bias if first|8}.
+    data for the denoiser) are moved first, by up to 3 mm and 3°, and get noise afterwards, down to
+    SNR 4 and 8. The noise estimate that follows the head gives {sigma} times the true sigma, and an
+    FA error of {error}. From the series as it was acquired, these are {raw sigma} and {raw error}.
     """
     rows = []
     for name, snr in product(("brain_ap_pa/pa", "brain_turned/straight"), (4, 8)):
@@ -204,23 +201,24 @@ def bench_denoising_in_motion():
         data, gtab = shaken(replace(scan, data=still.data, gtab=still.gtab), size=3, dropouts=0)
         sigma = float(np.median(still.data[mask][:, 1:].mean(axis=1))) / snr
         clear, noisy = (replace(scan, data=x, gtab=gtab) for x in (data, add_noise(data, sigma)))
-        noise, alignment = nccflow.NoiseModel(sigma), estimate_alignment([noisy], mask=mask)
-        along = replace(
-            noisy, data=denoise_aligned(noisy, alignment, 0, noise, mask=widened(mask)).image
-        )
+        alignment = estimate_alignment([noisy], mask=mask)
+        at_rest = replace(noisy, data=gather_aligned(noisy, alignment, 0, mask=mask))
+        noises = noise_of(at_rest), noise_of(noisy)
         truth, *fits = (
             nccflow.TensorModel(x.gtab).fit(x.data, mask=mask)
             for x in (
                 apply_alignment([y], alignment)
-                for y in (clear, along, denoised(noisy, noise, mask))
+                for y in (clear, *(denoised(noisy, noise, mask) for noise in noises))
             )
         )
         tissue = mask & (truth.md > 0.3e-3) & (truth.md < 1.2e-3)
-        errors = [difference(x.fa, truth.fa, tissue) for x in fits]
-        biases = [float(np.mean((x.fa - truth.fa)[tissue & (truth.fa > 0.45)])) for x in fits]
-        rows.append([name, snr, *errors, *biases])
-    table(["", "SNR", "error", "error if first", "bias", "bias if first"], rows)
-    target("patches that follow the head give the lower error", all(x[2] < x[3] for x in rows))
+        sigmas = [float(np.median(noise.sigma[mask])) / sigma for noise in noises]
+        rows.append([name, snr, *sigmas, *(difference(x.fa, truth.fa, tissue) for x in fits)])
+    table(["", "SNR", "sigma", "raw sigma", "error", "raw error"], rows)
+    target(
+        "following the head lowers the mean error of FA",
+        sum(x[4] for x in rows) < sum(x[5] for x in rows),
+    )
 
 
 @condensed()

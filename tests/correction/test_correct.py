@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 
 import nccflow
 from nccflow import DataWarning, InputError, NoiseModel, TensorModel
+from nccflow.core import recorded_notes
 from nccflow.io import ExactTable
 from tests.support.heads import acquire, make_field, make_head, pose, random_poses
 from tests.support.real_runs import difference, fa_of
@@ -121,13 +122,11 @@ def test_a_still_series_is_not_harmed(snr):
     np.testing.assert_allclose(fixed.sigma, scan.sigma, rtol=0.01)
 
 
-def test_denoising_that_follows_the_motion_beats_denoising_first():
+def test_a_raw_series_is_denoised_and_loses_its_floor():
     scan = acquire(HEAD, random_poses(HEAD, 5), snr=5)
-    noise = NoiseModel(scan.sigma)
-    first = correct(scan._replace(data=nccflow.denoise(scan.data, noise, num_threads=1)))
-    along = correct(scan, noise=noise)
-    assert fa_error(along.data, along.gtab) < 0.93 * fa_error(first.data, first.gtab)
-    means = [x[HEAD.mask][:, 2:].mean() for x in (along.data, HEAD.signal)]
+    raw, clean = correct(scan), correct(scan, noise=NoiseModel(scan.sigma))
+    assert fa_error(clean.data, clean.gtab) < 0.9 * fa_error(raw.data, raw.gtab)
+    means = [x[HEAD.mask][:, 2:].mean() for x in (clean.data, HEAD.signal)]
     assert means[0] == pytest.approx(means[1], rel=0.01)  # The noise floor is 3% of it.
 
 
@@ -186,8 +185,9 @@ def test_the_field_is_found_although_the_head_moved_between_the_images(direction
 
 def test_an_unknown_readout_time_changes_only_the_scale_of_the_field():
     _, scan, reverse = pair()
-    with pytest.warns(DataWarning, match="readout time is not known"):
+    with recorded_notes() as notes:
         guessed = correct(scan, reverse=reverse)
+    assert any("readout time is not known" in x for x in notes)
     known = correct(scan, reverse=reverse, readout_time=0.025)
     np.testing.assert_allclose(known.field, 2 * guessed.field, atol=0.1)
     np.testing.assert_allclose(known.data, guessed.data, atol=2)

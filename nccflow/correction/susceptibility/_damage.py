@@ -50,7 +50,8 @@ def without_damage(
     for k, view in enumerate(views):
         if (lost := view.lost_slices()).any():
             pair[k] = _without_slices(pair[k], lost)
-            where = f"The b=0 image of the {_NAMES[k]} lost signal in {spans('slice', np.flatnonzero(lost))} (counted from 0)"
+            slices = spans("slice", np.flatnonzero(lost))
+            where = f"The b=0 image of the {_NAMES[k]} lost signal in {slices} (counted from 0)"
             if lost.sum() > _MANY_LOST * np.count_nonzero(view.sums(view.brain)):
                 warn(f"{where}, too many for a reliable field; give another b=0 image if you can.")
             else:
@@ -81,14 +82,14 @@ class _Comparison:
         return np.sum(values, others, dtype=float, where=self.near)
 
     def hidden_share(self) -> float:
-        """Return how much of the brain's surroundings is zero here, and tissue in the other image."""
+        """Return the share of the brain's surroundings that is zero here, but not in `other`."""
         around, level = self.near & ~self.brain, np.median(self.other[self.brain])
         hidden = around & (self.own == 0) & (self.other > _SCALP_LEVEL * level)
         filled = self.sums(self.own) > 0  # A slice of zeros was lost, and not masked.
         return self.sums(hidden)[filled].sum() / max(self.sums(around)[filled].sum(), 1)
 
     def lost_slices(self) -> NDArray[np.bool_]:
-        """Return the slices that are dark, both beside the other image and beside their neighbours."""
+        """Return the slices that are darker than both `other` and their neighbours imply."""
         areas = self.sums(self.brain)
         lost = areas > _SMALL_SLICE * areas.max()
         ours, theirs = self.sums(self.own)[lost], self.sums(self.other)[lost]

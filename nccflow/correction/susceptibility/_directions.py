@@ -109,7 +109,8 @@ def _labelled_alike(first: Run, second: Run) -> bool:
 def _report(displacement: float, images: str, remedy: str) -> None:
     if displacement > _OPPOSITE:
         raise InputError(
-            f"{images} are distorted as by opposite phase encoding, though not labelled so; {remedy}."
+            f"{images} are distorted as by opposite phase encoding, though not labelled so; "
+            f"{remedy}."
         )
     if displacement:
         warn(
@@ -177,7 +178,7 @@ class _Check:
         return images, max(correlation, self._correlation(images))
 
     def displacement(self, run: Run, volume: int) -> float:
-        """Return the SD of the field that tells a volume from the first image, or 0 if none does."""
+        """Return the SD of the field between a volume and the first image, or 0 if none fits."""
         if not self.is_usable:
             return 0.0
         images, rigid = self.rigid_match(run, volume)

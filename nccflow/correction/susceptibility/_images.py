@@ -91,16 +91,17 @@ def normalised(
     """Scale both directions alike. Distortion moves signal along a line, but keeps its sum."""
     pair, grid = (first, second), EncodedImages([], reference, np.eye(4), 0)
     lines = np.broadcast_to(brain.any(axis=reference.axis, keepdims=True), brain.shape)
+    is_cut = False
     for direction in pair:
-        if direction.valid is not None:
-            lines = lines & (moved(direction.valid, direction, grid) > 0.5)
+        if (valid := direction.valid) is not None:
+            lines = lines & (moved(valid, direction, grid) > 0.5)
+            is_cut |= bool(np.any(valid.any(direction.run.axis) != valid.all(direction.run.axis)))
     scaled: tuple[list, list] = [], []
     for contrast in zip(first.images, second.images, strict=True):
         images = [moved(x, direction, grid) for x, direction in zip(contrast, pair, strict=True)]
         both = lines & np.isfinite(images[0] + images[1])
         sums = [image[both].sum(dtype=float) for image in images]
-        if first.valid is not None or second.valid is not None:
-            # Lines that are cut keep no sum, so the tissue's typical value stands in.
+        if is_cut:  # A mask keeps no line's sum, so the tissue's typical value stands in.
             deep = both & ndimage.binary_erosion(brain, iterations=_SURFACE, border_value=1)
             sums = [np.median(image[deep if deep.any() else both]) for image in images]
         level = np.median(images[0][both & brain]) / sums[0] if min(sums) > 0 else 0
