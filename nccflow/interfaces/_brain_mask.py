@@ -21,7 +21,7 @@ class _BrainMaskOutputSpec(OutputSpec):
 class BrainMask(SeriesInterface):
     """Find the brain, or a phantom, in a diffusion series or a single image.
 
-    The mask includes the fluid around the brain, and covers the whole image if that has no background.
+    The mask includes the fluid around the brain, and is the whole image if that has no background.
     A given `mask_file` is checked and passed on in the axis order of the series, so one node
     serves workflows with and without a mask.
     """

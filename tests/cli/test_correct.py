@@ -205,6 +205,26 @@ def test_runs_are_joined_as_they_lie_without_the_correction(tiny, tmp_path):
     refuse("add --force", "denoise", *runs[::-1], out, "--join", "--leave-out", "3,17")
 
 
+@pytest.mark.parametrize("flags", [(), ("--correct",)])
+def test_opposite_runs_with_one_label_are_not_joined(head, tmp_path, flags):
+    paths = [
+        write_run(tmp_path / f"run{n}.nii", distorted(head, way, n, 60), head.affine, "j")
+        for n, way in enumerate(("j", "j-"))
+    ]
+    refuse("opposite phase encoding", "denoise", *paths, tmp_path / "out", "--join", *flags)
+
+
+@pytest.mark.parametrize("flags", [(), ("--correct",)])
+def test_a_joined_run_with_a_flipped_table_is_named(head, tmp_path, flags):
+    paths = [
+        write_run(tmp_path / f"run{n}.nii", acquire(head, seed=n), head.affine, "j") for n in (1, 2)
+    ]
+    table = beside(paths[1], ".bvec")
+    np.savetxt(table, np.loadtxt(table) * [[1], [1], [-1]])
+    said = succeed("tensor", *paths, tmp_path / "out", "--join", *flags).stderr
+    assert "Run 2 fits only after flipping z" in " ".join(said.split())
+
+
 def test_what_the_correction_leaves_is_said_with_the_volume_s_number(head, tmp_path):
     scan = acquire(head, losses=[(0, 11, 0.7)])
     order = [3, 0, *range(1, 13)]  # The volume to leave out comes first, and then the lone b=0.

@@ -12,6 +12,7 @@ import nccflow
 from nccflow import DataWarning, InputError
 from nccflow.core import recorded_notes
 from nccflow.correction import Run, check_directions, check_tables, estimate_field
+from nccflow.correction.susceptibility._directions import one_direction
 from tests.support.heads import acquire, make_field, make_head, pose
 from tests.support.real_runs import difference, load_run
 
@@ -76,6 +77,14 @@ def test_real_runs_are_told_apart(real_data):
     check_directions(runs("brain_turned/straight", "brain_turned/turned"))
     with pytest.raises(InputError, match="opposite phase encoding"):
         check_directions(runs("brain_ap_pa/ap", "brain_ap_pa/pa"))
+
+
+@pytest.mark.parametrize("order", [[0, 1], [1, 0]])
+def test_a_real_file_with_both_directions_is_told_apart(real_data, order):
+    series, opposite = (load_run(real_data, f"brain_ge_b0/{name}") for name in ("ap", "pa"))
+    images = np.stack([series.data[..., 2], opposite.data[..., 0]], axis=3)
+    kept = one_direction(replace(opposite, data=images[..., order]), series, series.brain(None), 1)
+    np.testing.assert_array_equal(kept.data, images[..., 1:])
 
 
 @cache

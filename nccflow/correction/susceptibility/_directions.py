@@ -20,9 +20,7 @@ from nccflow.correction.susceptibility._solver import EncodedImages, solve_field
 from nccflow.kernels import resolve_threads, serial_blas
 from nccflow.masking import brain_mask
 
-_GAIN = (
-    0.04  # In the correlation of detail. Real opposite pairs gain 0.1 to 0.3, others under 0.01.
-)
+_GAIN = 0.04  # In the correlation of detail. Images of one direction gain 0.01 at most.
 _ONE_HEAD = 0.3  # Under a coarse field, the details of two heads correlate by under 0.15.
 # The SD of the displacement over the brain's radius. Opposite images at 3 T give about 0.04.
 _NOTICEABLE, _OPPOSITE = 0.01, 0.025
@@ -209,4 +207,6 @@ class _Check:
             self.registration.correlation(*(on_grid(x, run, field) for x in pair))
             for field in (shifts, uniform)
         )
-        return size if warped > max(rigid + _GAIN, moved + _GAIN, _ONE_HEAD) else 0.0
+        # A large field that is not real ruins the match, so for that any gain is evidence.
+        least = max(rigid + _GAIN * (size <= _OPPOSITE), moved + _GAIN, _ONE_HEAD)
+        return size if warped > least else 0.0
