@@ -32,7 +32,8 @@ def denoise_for_resampling(data: NDArray, noise: NoiseModel, **options: Any) -> 
 
     A voxel with a missing value has no estimate, and is NaN. `options` are those of `denoise`.
     """
-    found = denoise_with_diagnostics(data, noise, **{**options, "mask": None})
+    options["mask"] = None
+    found = denoise_with_diagnostics(data, noise, **options)
     missing = np.zeros(data.shape[:3], bool, order="F")
     for volume in range(data.shape[3]):
         invalid = ~np.isfinite(data[..., volume])

@@ -131,7 +131,7 @@ def _blurred(mask: Mask, spacing: NDArray) -> NDArray:
     return ndimage.gaussian_filter(mask.astype(np.float32), _SMOOTHING / spacing, truncate=3)
 
 
-def _mean(data: NDArray, volumes: NDArray) -> NDArray[np.float32]:
+def _mean(data: NDArray, volumes: NDArray) -> NDArray:
     total = np.zeros(data.shape[:3], np.float32, order="F")
     for index in volumes:
         volume = np.abs(data[..., index])

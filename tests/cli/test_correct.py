@@ -205,6 +205,7 @@ def test_runs_are_joined_as_they_lie_without_the_correction(tiny, tmp_path):
     refuse("add --force", "denoise", *runs[::-1], out, "--join", "--leave-out", "3,17")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [(), ("--correct",)])
 def test_opposite_runs_with_one_label_are_not_joined(head, tmp_path, flags):
     paths = [
@@ -214,6 +215,7 @@ def test_opposite_runs_with_one_label_are_not_joined(head, tmp_path, flags):
     refuse("opposite phase encoding", "denoise", *paths, tmp_path / "out", "--join", *flags)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [(), ("--correct",)])
 def test_a_joined_run_with_a_flipped_table_is_named(head, tmp_path, flags):
     paths = [

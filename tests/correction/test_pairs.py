@@ -79,6 +79,7 @@ def test_real_runs_are_told_apart(real_data):
         check_directions(runs("brain_ap_pa/ap", "brain_ap_pa/pa"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [[0, 1], [1, 0]])
 def test_a_real_file_with_both_directions_is_told_apart(real_data, order):
     series, opposite = (load_run(real_data, f"brain_ge_b0/{name}") for name in ("ap", "pa"))

@@ -36,7 +36,7 @@ def without_damage(
 ) -> tuple[EncodedImages, EncodedImages]:
     """Return a roughly aligned pair of b=0 images, with what either has lost marked as invalid."""
     grid = EncodedImages([], reference, np.eye(4), 0)
-    _check_coverage(sum(moved(x.images[0], x, grid) for x in (first, second))[brain])
+    _check_coverage(np.add(*(moved(x.images[0], x, grid) for x in (first, second)))[brain])
     views = [_Comparison(*x, brain, grid, radius) for x in ((first, second), (second, first))]
     pair, hidden = [first, second], [x.hidden_share() for x in views]
     if abs(hidden[0] - hidden[1]) > _MASKED:
