@@ -62,4 +62,4 @@ from nccflow.core._names import (
     stem_of,
     with_one_desc,
 )
-from nccflow.core._words import b_values, briefly, in_corrected, listed, named, number, spans
+from nccflow.core._words import b_values, briefly, listed, named, number, spans, volumes_numbered

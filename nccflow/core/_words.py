@@ -1,9 +1,13 @@
 """Numbers and lists as reports and messages write them."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 _MOST_NAMED = 12  # A message lists this many items.
+
+_volume_numbers: ContextVar[Sequence[int]] = ContextVar("volume_numbers")
 
 
 def number(value: float | None, digits: int = 3) -> str:
@@ -27,7 +31,8 @@ def briefly(items: list[str]) -> str:
 
 def spans(noun: str, indices: Iterable[int]) -> str:
     """Return words such as "volumes 2, 3 and 7 to 9"."""
-    ordered = sorted(set(map(int, indices)))
+    numbers = _volume_numbers.get(None) if noun.lower() == "volume" else None
+    ordered = sorted({int(i if numbers is None else numbers[i]) for i in indices})
     firsts = [i for i in ordered if i - 1 not in ordered]
     lasts = [i for i in ordered if i + 1 not in ordered]
     parts: list[str] = []
@@ -41,12 +46,14 @@ def named(noun: str, indices: Iterable[int]) -> str:
     return f"{spans(noun, indices)} (counted from 0)"
 
 
-def in_corrected(message: str) -> str:
-    """Say of the volumes in a message that they are not counted as in the user's files."""
-    return message.replace(
-        "(counted from 0",
-        "(rows of the confounds table, whose input_volume is the number to leave out; from 0",
-    )
+@contextmanager
+def volumes_numbered(numbers: Sequence[int]) -> Iterator[None]:
+    """Within the block, name each volume by its number in the user's input."""
+    token = _volume_numbers.set(numbers)
+    try:
+        yield
+    finally:
+        _volume_numbers.reset(token)
 
 
 def b_values(shells: Sequence[float]) -> str:

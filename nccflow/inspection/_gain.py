@@ -10,11 +10,11 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
 from nccflow.core import briefly, named
-from nccflow.inspection._findings import CORRECT, LEAVE_OUT, Finding, numbers
+from nccflow.inspection._findings import LEAVE_OUT, Finding, Stage, numbers
 from nccflow.inspection._levels import Levels, measure_levels, tensor_basis
 from nccflow.inspection._summary import SeriesSummary
 from nccflow.inspection._table import Table
@@ -44,16 +44,20 @@ class Gain(NamedTuple):
     """The logarithm of each volume's level over the median of its shell."""
 
 
-def check_gain(summary: SeriesSummary, table: Table, skipped: NDArray) -> Gain:
+def check_gain(
+    summary: SeriesSummary, table: Table, skipped: ArrayLike, stage: Stage, removed: ArrayLike = 1
+) -> Gain:
+    """Judge the volumes but those `skipped`, as they were before any gains were `removed`."""
     count = len(summary.means)
     faint = [
         v for _, shell in table.groups if summary.above_noise[shell].mean() < 0.5 for v in shell
     ]
-    table = table.without([*faint, *skipped])
+    table = table.without([*faint, *np.asarray(skipped)])
     volumes = table.volumes
     if len(volumes) <= len(table.groups):
         return Gain([], np.zeros(count), np.zeros(count))
     levels = measure_levels(summary, table)
+    levels = levels._replace(values=levels.values + np.log(removed))
     model = _Model(table, levels)
 
     time = np.linspace(-0.5, 0.5, count)
@@ -69,8 +73,8 @@ def check_gain(summary: SeriesSummary, table: Table, skipped: NDArray) -> Gain:
 
     curve = terms[:, :2] @ drift
     findings = [
-        *_steps(starts, np.expm1(steps)),
-        *_drift(curve),
+        *_steps(starts, np.expm1(steps), stage),
+        *_drift(curve, stage),
         *_odd(singles, np.expm1(odd)),
         *_uneven(table, levels.values - terms @ sizes, levels.errors),
     ]
@@ -139,30 +143,26 @@ class _Model:
         return sizes
 
 
-def _steps(starts: NDArray, sizes: NDArray) -> list[Finding]:
+def _steps(starts: NDArray, sizes: NDArray, stage: Stage) -> list[Finding]:
     large = np.abs(sizes) >= _STEP
     if not large.any():
         return []
     starts, sizes = starts[large], sizes[large]
-    message = (
+    fault = (
         f"The gain steps by {briefly([f'{size:+.0%}' for size in sizes])} at "
-        f"{named('volume', starts)}, as between joined runs, which biases every map. "
-        f"{CORRECT}, or process each run alone."
+        f"{named('volume', starts)}, as between joined runs"
     )
     size = float(sizes[np.abs(sizes).argmax()])
-    return [Finding("gain-step", "warning", message, numbers(starts), size=size)]
+    return [stage.finding("gain-step", fault, "which biases every map", starts, size)]
 
 
-def _drift(curve: NDArray) -> list[Finding]:
+def _drift(curve: NDArray, stage: Stage) -> list[Finding]:
     first, last = sorted([int(curve.argmin()), int(curve.argmax())])
     size = float(np.expm1(curve[last] - curve[first]))
     if abs(size) < _DRIFT:
         return []
-    message = (
-        f"The signal drifts by {size:+.0%} from volume {first} to volume {last} (counted from 0), "
-        f"which biases the diffusivities. {CORRECT}."
-    )
-    return [Finding("drift", "warning", message, (first, last), size=size)]
+    fault = f"The signal drifts by {size:+.0%} between {named('volume', (first, last))}"
+    return [stage.finding("drift", fault, "which biases the diffusivities", (first, last), size)]
 
 
 def _odd(volumes: NDArray, sizes: NDArray) -> list[Finding]:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from nccflow.core import InputError
 from nccflow.core.shells import check_table, subtable
-from nccflow.inspection._findings import Finding, enforce
+from nccflow.inspection._findings import Finding, Stage, enforce
 from nccflow.inspection._gain import check_gain
 from nccflow.inspection._kind import check_kind
 from nccflow.inspection._motion import check_motion
@@ -58,7 +58,7 @@ class Inspection:
     __module__ = "nccflow.inspection"
 
     def enforce(self, *, fit: bool = True) -> None:
-        """Raise `InputError` if the series cannot be used, and else warn of each finding.
+        """Raise `InputError` if the series cannot be used, and else warn as the findings ask.
 
         Without `fit`, a table that does not match its series is only a warning.
         """
@@ -102,6 +102,19 @@ def inspect_series(
     leave_out
         Volumes to drop whatever they hold, counted from 0.
     """
+    return inspect_at(Stage.RAW, data, gtab, mask, voxel_size, slice_axis, leave_out)
+
+
+def inspect_at(
+    stage: Stage | None,
+    data: ArrayLike,
+    gtab: "GradientTable | None",
+    mask: ArrayLike | None,
+    voxel_size: ArrayLike | None,
+    slice_axis: int | None,
+    leave_out: Sequence[int] = (),
+) -> Inspection:
+    """Inspect a series at a `stage`, or with None leave to the correction what that measures."""
     array = np.asarray(data)
     if array.dtype.kind not in "fiuc" or array.ndim not in (3, 4) or array.size == 0:
         raise InputError(
@@ -135,7 +148,7 @@ def inspect_series(
             summary = SeriesSummary(array, cells, result.volumes, selected)
         result = _with(result, check_remainder(Table.of(gtab).without(list(leave_out)), table))
         if len(table.volumes) > 1:
-            result = _compare(result, summary, table, sizes)
+            result = _compare(result, summary, table, sizes, stage)
     findings, ceiling = check_saturation(summary, result.volumes)
     return _with(replace(result, ceiling=ceiling), findings)
 
@@ -154,20 +167,26 @@ def kept_volumes(count: int, leave_out: Iterable[int]) -> NDArray[np.intp]:
 
 
 def _compare(
-    result: Inspection, summary: SeriesSummary, table: Table, voxel_size: NDArray
+    result: Inspection,
+    summary: SeriesSummary,
+    table: Table,
+    voxel_size: NDArray,
+    stage: Stage | None,
 ) -> Inspection:
     """Compare the volumes with each other, and stop early if the table does not match."""
-    slices = check_slices(summary, table, result.slice_axis)
-    gain = check_gain(summary, table, slices.corrupted)
+    slices = check_slices(summary, table, result.slice_axis, stage or Stage.RAW)
+    gain = check_gain(summary, table, slices.corrupted, stage or Stage.RAW)
     signal = slices.signal * np.exp(gain.levels)[:, None]
     result = replace(result, slice_axis=slices.axis, slice_signal=signal)
     if mismatch := find_misplaced(summary, table) or check_decay(summary, table, gain.log_gain):
         result = _with(result, mismatch)
         if mismatch[0].action == "no fit":
             return result
-    motion = check_motion(summary, table.without(slices.corrupted), voxel_size)
-    findings = [*gain.findings, *slices.findings, *motion.findings, *check_denoised(summary, table)]
-    return _with(replace(result, displacement=motion.voxels), findings)
+    if stage is not None:
+        motion = check_motion(summary, table.without(slices.corrupted), voxel_size, stage)
+        result = replace(result, displacement=motion.voxels)
+        result = _with(result, [*gain.findings, *slices.findings, *motion.findings])
+    return _with(result, check_denoised(summary, table))
 
 
 def _with(result: Inspection, findings: list[Finding]) -> Inspection:

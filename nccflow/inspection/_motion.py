@@ -7,13 +7,14 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from nccflow.core import named
-from nccflow.inspection._findings import CORRECT, Finding, numbers
+from nccflow.inspection._findings import Finding, Stage, numbers
 from nccflow.inspection._statistics import compact_blocks
 from nccflow.inspection._summary import LEAST_SLICES, SeriesSummary
 from nccflow.inspection._table import Table
 
 _LIMIT = 0.5  # Least motion reported, in voxels, as an RMS over the object's surface.
 _EDDY_LIMIT = 1.0  # The same for eddy currents, which most scans have, and between shells.
+_LARGE_EDDY = 2.0  # Up to this, eddy currents are those of an ordinary scan, and only a note.
 _Z_THRESHOLD = 3.0  # Standard errors that a displacement must exceed.
 # Least share of the difference between two images that motion must explain.
 _LEAST_EXPLAINED = 0.42
@@ -35,10 +36,10 @@ class Motion(NamedTuple):
     """Each volume's displacement from the usual position of its shell, or NaN."""
 
 
-def check_motion(summary: SeriesSummary, table: Table, voxel_size: NDArray) -> Motion:
+def check_motion(summary: SeriesSummary, table: Table, voxel_size: NDArray, stage: Stage) -> Motion:
     images = summary.cells.values
     distance = np.full(len(images), np.nan)
-    moved, warped = np.zeros((2, len(images)), bool)
+    head, significant = np.zeros(len(images)), np.zeros(len(images), bool)
     groups = [
         (b, volumes) for b, volumes in table.groups if summary.above_noise[volumes].mean() > 0.5
     ]
@@ -54,15 +55,14 @@ def check_motion(summary: SeriesSummary, table: Table, voxel_size: NDArray) -> M
         if len(volumes) == 1:
             continue
         poses, errors, explained = surface.register(mean, stack)
-        distance[volumes] = rest = _from_centre(poses)
+        distance[volumes] = rest = from_centre(poses)
         if b and len(volumes) >= _LEAST_FOR_EDDY:
             design = np.column_stack([np.ones(len(volumes)), table.bvecs[volumes]])
-            rest = _from_centre(poses - design @ np.linalg.lstsq(design, poses)[0])
-        significant = (distance[volumes] > np.maximum(_LIMIT, _Z_THRESHOLD * errors)) & (
+            rest = from_centre(poses - design @ np.linalg.lstsq(design, poses)[0])
+        head[volumes] = rest - errors
+        significant[volumes] = (distance[volumes] > _Z_THRESHOLD * errors) & (
             explained > surface.least_explained
         )
-        moved[volumes] = significant & (rest > _LIMIT + errors)
-        warped[volumes] = significant & (distance[volumes] > _EDDY_LIMIT)
 
     main = max(range(len(groups)), key=lambda index: len(groups[index][1]))
     found = surface.register(outlines[main], np.array(outlines), other_contrast=True)
@@ -73,21 +73,28 @@ def check_motion(summary: SeriesSummary, table: Table, voxel_size: NDArray) -> M
             separation if explained > _WELL_EXPLAINED else np.linalg.norm(pose[surface.enclosed])
         )
         if shift > max(_EDDY_LIMIT, _Z_THRESHOLD * error) and explained > surface.least_explained:
-            distance[volumes], moved[volumes] = np.fmax(distance[volumes], separation), True
-    volumes = np.flatnonzero(moved | warped)
+            distance[volumes] = np.fmax(distance[volumes], separation)
+            head[volumes], significant[volumes] = separation, True
+    return Motion(judge_motion(np.where(significant, distance, 0), head, stage), distance)
+
+
+def judge_motion(distance: NDArray, head: NDArray, stage: Stage) -> list[Finding]:
+    """Judge each volume's displacement in voxels, of which `head` does not follow the gradient."""
+    moved = np.minimum(distance, head) > _LIMIT
+    volumes = np.flatnonzero(moved | (distance > _EDDY_LIMIT))
     if not len(volumes):
-        return Motion([], distance)
+        return []
     size = float(distance[volumes].max())
     kind = "motion" if moved.any() else "eddy"
-    cause = "Motion or eddy currents" if moved.any() else "Eddy currents or motion"
-    message = (
-        f"{cause} displace {named('volume', volumes)} by up to {size:.1f} voxels, which blurs "
-        f"the maps and raises FA at edges. {CORRECT}."
-    )
-    return Motion([Finding(kind, "warning", message, numbers(volumes), size=size)], distance)
+    cause = "Motion or eddy currents" if moved.any() else "Eddy currents"
+    fault = f"{cause} displace {named('volume', volumes)} by up to {size:.1f} voxels"
+    if kind == "eddy" and size < _LARGE_EDDY and stage is not Stage.MEASURED:
+        return [Finding(kind, "note", f"{fault}, as in many scans.", numbers(volumes), size=size)]
+    harm = "which blurs the maps and raises FA at edges"
+    return [stage.finding(kind, fault, harm, volumes, size)]
 
 
-def _from_centre(poses: NDArray) -> NDArray:
+def from_centre(poses: NDArray) -> NDArray:
     """Return the distance of each pose from their geometric median (Weiszfeld 1937)."""
     centre = np.median(poses, axis=0)
     for _ in range(20):

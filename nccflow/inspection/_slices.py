@@ -1,4 +1,8 @@
-"""Slices that lost their signal, as when the head moves during the diffusion gradients."""
+"""Slices that lost their signal, as when the head moves during the diffusion gradients.
+
+The correction's rule decides. Here it is given a prediction that needs no registration: a slice
+should be as bright as in the rest of its shell, as its neighbours, and as in nearby directions.
+"""
 
 from typing import NamedTuple
 
@@ -7,23 +11,23 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from nccflow.core import briefly, spans
-from nccflow.inspection._findings import CORRECT, Finding, numbers
-from nccflow.inspection._statistics import robust_std
+from nccflow.correction import judge
+from nccflow.inspection._findings import Finding, Stage
 from nccflow.inspection._summary import LEAST_SLICES, SeriesSummary
 from nccflow.inspection._table import Table
 
-_LOSS = 0.2  # Least signal loss reported; pulsation takes less from a slice in a valid scan.
+# Without registration, a prediction is off by up to this in a large slice, and in a small one.
+_ERRORS = (0.2, 0.6)
 # The same for many adjacent slices, or along an axis that may not be the slice axis.
 _LARGE_LOSS = 0.4
-_SMALL_SLICE_LOSS = 0.6  # The same for a slice that holds little of the object.
 _JUMP = 0.33  # Least change between adjacent slices at the end of a run of lost slices.
-_Z_THRESHOLD = 6.0  # Standard deviations that a loss must exceed.
 _SMALL = 0.12  # Slices under this share of the largest area are skipped: motion alone empties them.
-_LARGE = 0.5  # Slices over this share of the largest area are judged by `_LOSS`.
+_LARGE = 0.5  # Slices over this share of the largest area count as large.
 # Least reference area in voxels, since anatomy alone changes a smaller slice much.
 _FULL_AREA = 500
 _FAINT = 0.6  # A volume under this share of its shell's signal is too near the noise to judge.
 _LEAST_PEERS = 4  # A shell with fewer volumes is compared with those nearest in b.
+_OTHER_CONTRAST = 1.5  # Such a comparison has errors that are this much larger.
 _CORRUPTED = 0.015  # A volume that lost this share of its signal is left out of the other checks.
 
 
@@ -36,27 +40,34 @@ class Slices(NamedTuple):
     """The volumes that lost so many slices that their level and position mean little."""
 
 
-def check_slices(summary: SeriesSummary, table: Table, axis: int) -> Slices:
+def check_slices(summary: SeriesSummary, table: Table, axis: int, stage: Stage) -> Slices:
     """Slices lie across `axis` unless only another shows a sharp loss, as after reorientation."""
     results = {
         x: _slice_losses(summary, table, x, known=x == axis) for x in dict.fromkeys([axis, 0, 1, 2])
     }
     axis = max(results, key=lambda key: results[key][1].max(initial=0))
     signal, loss = results[axis]
+    areas = summary.profiles[axis][1]
+    corrupted = np.flatnonzero(loss @ areas > _CORRUPTED * areas.sum())
+    return Slices(describe_losses(loss, axis, stage), axis, signal, corrupted)
+
+
+def describe_losses(loss: NDArray, axis: int, stage: Stage) -> list[Finding]:
+    """Name the (volumes, slices) that have a `loss`, which is a share of the signal or a flag."""
     volumes, slices = np.nonzero(loss)
     if not len(volumes):
-        return Slices([], axis, signal, volumes)
-    worst_first = sorted(set(volumes), key=lambda volume: -loss[volume].max())
-    places = [f"{spans('slice', slices[volumes == v])} of volume {v}" for v in worst_first]
+        return []
+    worst_first = sorted(set(volumes), key=lambda volume: -float(loss[volume].max()))
+    places = [
+        f"{spans('slice', slices[volumes == v])} of {spans('volume', [v])}" for v in worst_first
+    ]
+    size = None if loss.dtype == bool else float(loss.max())
+    amount = "" if size is None else f", by {'up to ' * (len(volumes) > 1)}{size:.0%},"
     across = "" if axis == 2 else f", along axis {'ijk'[axis]}"
-    message = (
-        f"Signal is lost, by {'up to ' * (len(volumes) > 1)}{loss.max():.0%}, in {briefly(places)} "
-        f"(counted from 0{across}), so the maps are wrong there. {CORRECT}."
-    )
-    size = float(loss.max())
-    finding = Finding("lost-slice", "warning", message, numbers(volumes), numbers(slices), size)
-    areas = summary.profiles[axis][1]
-    return Slices([finding], axis, signal, np.flatnonzero(loss @ areas > _CORRUPTED * areas.sum()))
+    fault = f"Signal is lost{amount} in {briefly(places)} (counted from 0{across})"
+    return [
+        stage.finding("lost-slice", fault, "so the maps are wrong there", volumes, size, slices)
+    ]
 
 
 def _slice_losses(
@@ -66,12 +77,11 @@ def _slice_losses(
     means, areas = summary.profiles[axis]
     signal, loss = np.full(means.shape, np.nan), np.zeros(means.shape)
     planes = np.flatnonzero(areas >= _SMALL * areas.max())
-    large, enough = areas[planes] >= _LARGE * areas.max(), len(planes) >= LEAST_SLICES
+    large, deep = areas[planes] >= _LARGE * areas.max(), np.log1p(-_LARGE_LOSS)
     shares = areas[planes] / max(areas.max(), _FULL_AREA)
-    limit = np.log1p(-np.interp(shares, [_SMALL, _LARGE], [_SMALL_SLICE_LOSS, _LOSS]))
+    limit = np.log1p(-np.interp(shares, [_SMALL, _LARGE], _ERRORS[::-1]))
     if not known:  # Eddy currents pile signal up at one end of the phase-encoding axis.
-        inner = ndimage.binary_erosion(shares >= _LARGE, iterations=2)
-        limit = np.where(inner, np.log1p(-_LARGE_LOSS), -np.inf)
+        limit = np.where(ndimage.binary_erosion(shares >= _LARGE, iterations=2), deep, -np.inf)
     # The floor stays in: taking it out would magnify the noise of a weak slice.
     logs = np.log(np.maximum(means[:, planes], 1e-3 * np.abs(summary.means)[:, None] + 1e-300))
     shapes = logs - np.quantile(logs[:, large], 0.75, axis=1, keepdims=True)
@@ -80,32 +90,32 @@ def _slice_losses(
         usual = np.median(shapes[peers], axis=0) if len(peers) > 2 else shapes[peers].max(axis=0)
         change = shapes[volumes] - usual
         change -= np.quantile(change[:, large], 0.75, axis=1, keepdims=True)
-        dip = change - _from_neighbours(change)
-        if len(volumes) >= _LEAST_PEERS:
-            error = np.maximum(np.quantile(-dip, 0.7, axis=0, method="lower"), robust_std(dip))
-            broad = np.minimum(np.log1p(-_LARGE_LOSS), -_Z_THRESHOLD * robust_std(change, axis=0))
-        else:
-            error = robust_std(dip, axis=1)[:, None] * enough
-            broad = 2 * np.log1p(-_SMALL_SLICE_LOSS)
-        if np.isin(peers, volumes).all():
-            found = (dip < np.minimum(limit, -_Z_THRESHOLD * error)) & (change < limit)
-            shown = change - np.median(change[:, large], axis=1, keepdims=True).clip(-0.1)
-        else:  # Fluid makes a b=0 image vary from slice to slice unlike a weighted one.
-            found = enough & (dip < np.minimum(1.5 * limit, -_Z_THRESHOLD * error))
-            shown = dip
-        wide = known & _begins_abruptly(change < broad, change) & large
+        dip, peak = change - _from_neighbours(change), change + _from_neighbours(-change)
+        wide = known & large & _begins_abruptly(change < deep, change)
+        ratios = np.where(
+            wide, change, np.where(dip < 0, np.maximum(dip, change.clip(max=0)), peak)
+        )
+        shown = change - np.median(change[:, large], axis=1, keepdims=True).clip(-0.1)
+        if not np.isin(peers, volumes).all():
+            # Fluid makes a b=0 image vary from slice to slice unlike a weighted one.
+            shown, is_deep = dip, wide & (change < 2 * np.log1p(-_ERRORS[1]))
+            ratios = np.where(
+                is_deep, change, dip / _OTHER_CONTRAST * (len(planes) >= LEAST_SLICES)
+            )
         if b and len(volumes) >= _LEAST_PEERS:
             # Where a slice's fibres are parallel, it is dark for all directions near theirs.
             cosines = np.abs(table.bvecs[volumes] @ table.bvecs[volumes].T) - np.eye(len(volumes))
             near = np.argsort(-cosines, axis=1)[:, :2]
-            below = logs[volumes] - logs[volumes][near].max(axis=1) < 0.8 * limit
-            found &= below & (change - change[near].min(axis=1) < 0.8 * limit)
-            wide &= below
+            below = logs[volumes] - logs[volumes][near].max(axis=1)
+            below = np.where(wide, below, np.maximum(below, change - change[near].min(axis=1)))
+            ratios = np.maximum(ratios, below.clip(max=0))
             typical = np.median(means[volumes][:, planes], axis=0)
-            found &= np.exp(logs[volumes] - change) > _FAINT * typical
+            ratios[~wide & (np.exp(logs[volumes] - change) <= _FAINT * typical)] = np.nan
+        lost = judge(np.exp(ratios), np.broadcast_to(areas[planes], ratios.shape), None)
+        lost &= ratios < limit
         block = np.ix_(volumes, planes)
         signal[block] = np.exp(np.where(wide, change, shown))
-        loss[block] = (found | wide) * np.maximum(1 - signal[block], _LOSS)
+        loss[block] = np.where(lost, 1 - np.fmin(signal[block], np.exp(ratios)), 0)
     return signal, loss
 
 

@@ -4,12 +4,14 @@ import numpy as np
 from nipype.interfaces.base import InputMultiObject
 from numpy.typing import NDArray
 
-from nccflow.core import InputError, warn
+from nccflow.core import InputError, note
 from nccflow.correction import Alignment, Corrected, Run
-from nccflow.interfaces.base import Correcting, CorrectingInputSpec, InputFile
+from nccflow.interfaces.base import Correcting, CorrectingInputSpec, InputFile, with_options
 from nccflow.io import Acquired, Series, load_alignment, load_mask, read_sidecar, stored_encoding
+from nccflow.steps import INSPECT
 
 
+@with_options(INSPECT["inspect"])
 class _ApplyAlignmentInputSpec(CorrectingInputSpec):
     alignment_file = InputFile(mandatory=True, desc="from EstimateMotion")
     roi_file = InputFile(desc="the voxels to fit, in place of the brain")
@@ -39,5 +41,5 @@ class ApplyAlignment(Correcting):
                 raise InputError(
                     f"All of the mask {path} moved out of the field of view; check it."
                 )
-            warn(f"{outside} voxels of the mask moved out of the field of view, and are left out.")
+            note(f"{outside} voxels of the mask moved out of the field of view, and are left out.")
         return given & result.covered, "given"

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from nccflow.correction import Alignment, Run, estimate_alignment
+from nccflow.correction import Alignment, Run
 from nccflow.interfaces.base import (
     Correcting,
     CorrectingInputSpec,
@@ -35,5 +35,5 @@ class CorrectSeries(Correcting):
         if path := self._input("field_file"):
             given = replace(given, encodings=encodings_for_field(path, given.encodings))
             field = load_map(path, given.runs[0].grid)
-        runs, brain, threads = given.read_runs(), self._find_brain(given.runs[0]), self._num_threads
-        return given, runs, estimate_alignment(runs, mask=brain, field=field, num_threads=threads)
+        runs, brain = given.read_runs(), self._find_brain(given.runs[0])
+        return given, runs, self._estimate_alignment(given, runs, brain, field)

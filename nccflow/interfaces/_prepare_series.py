@@ -5,6 +5,7 @@ from pathlib import Path
 from nipype.interfaces.base import traits
 
 from nccflow.core import RUN_NAME, SLICE_SIGNAL, beside, stem_of
+from nccflow.inspection import Stage
 from nccflow.interfaces.base import (
     MessagesInputSpec,
     NoiseInputSpec,
@@ -18,7 +19,9 @@ class _PrepareInputSpec(NoiseInputSpec, MessagesInputSpec):
     as_is = traits.Bool(False, usedefault=True, desc="do not take the series for raw magnitudes")
     # It is not hashed, so that `noise` and `run` share this node. The fits then refuse, only later.
     fit = traits.Bool(False, usedefault=True, nohash=True, desc="refuse what cannot be fitted")
-    correct = traits.Bool(False, usedefault=True, desc="do not warn of what the correction removes")
+    correct = traits.Bool(
+        False, usedefault=True, desc="leave motion, slices and gain to a later step"
+    )
     run_name = traits.Str(hash_files=False, desc="what its warnings start with, among several runs")
 
 
@@ -43,7 +46,8 @@ class PrepareSeries(SeriesInterface):
         leave_out = self._input("leave_out") or ()
         if not self.inputs.inspect:
             return without_inspection(series, leave_out)
-        return inspected(series, leave_out, fit=fit, as_raw=as_raw, correct=self.inputs.correct)
+        stage = None if self.inputs.correct else Stage.RAW
+        return inspected(series, leave_out, fit=fit, as_raw=as_raw, stage=stage)
 
     def _run(self) -> None:
         series = self._open_series(fit=self.inputs.fit, as_raw=not self.inputs.as_is)

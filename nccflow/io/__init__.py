@@ -10,7 +10,6 @@ from nccflow.io._correction import (
     load_alignment,
     stored_encoding,
     summarise_correction,
-    warn_of_unreplaced_slices,
     write_confounds,
 )
 from nccflow.io._encoding import Encoding, differ_in_shim, read_encoding, settle_encodings
@@ -59,6 +58,7 @@ from nccflow.io._noise import (
     load_parameter,
     load_rms_sigma,
     load_scales,
+    may_be_sum_of_squares,
     summarise_noise,
 )
 from nccflow.io._responses import read_response, write_response

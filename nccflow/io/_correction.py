@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow.core import INSPECTION, InputError, briefly, warn
+from nccflow.core import INSPECTION, InputError
 from nccflow.correction import USUAL_READOUT, Alignment, Corrected, Run
+from nccflow.inspection import Finding
 from nccflow.io._encoding import Encoding
 from nccflow.io._images import open_image
+from nccflow.io._inspection import as_entry
 from nccflow.io._series import Series
 from nccflow.io._sidecars import read_sidecar
 from nccflow.io._tsv import write_tsv
@@ -110,32 +112,24 @@ def write_confounds(path: Path, confounds: dict[str, NDArray]) -> None:
     write_tsv(path, list(confounds), ([None if np.isnan(x) else x for x in row] for row in rows))
 
 
-def input_numbers(runs: list[Series]) -> NDArray[np.intp]:
+def input_numbers(runs: list[Series]) -> list[int]:
+    """Return each volume's place in the user's input, counted through all runs."""
     counts = [run.inspection.get("Volumes", run.image.n_volumes) for run in runs]
     starts = np.cumsum([0, *counts])
-    return np.concatenate([start + run.numbers for start, run in zip(starts, runs, strict=False)])
-
-
-def warn_of_unreplaced_slices(runs: list[Series], result: Corrected) -> None:
-    """Name the lost slices that the inspection kept quiet about, but that were not replaced."""
-    start, places = 0, []
-    for run in runs:
-        rows = {number: start + row for row, number in enumerate(run.numbers.tolist())}
-        for finding in run.inspection.get("Findings", []):
-            pairs = zip(finding["Volumes"], finding["Slices"], strict=False)
-            places += [(rows[volume], index) for volume, index in pairs if volume in rows]
-        start += len(rows)
-    if left := [f"slice {k} of volume {v}" for v, k in places if not result.outliers[v, k]]:
-        warn(
-            f"The correction did not replace {briefly(left)} (counted from 0), where signal was "
-            "lost, so the maps are wrong there; leave such a volume out if the series can spare it."
-        )
+    return [int(x) for start, run in zip(starts, runs, strict=False) for x in start + run.numbers]
 
 
 def summarise_correction(
-    result: Corrected, runs: list[Run], mask: NDArray[np.bool_]
+    result: Corrected,
+    runs: list[Run],
+    mask: NDArray[np.bool_],
+    findings: list[Finding],
+    given: list[Series],
 ) -> dict[str, Any]:
-    """Return the sidecar's record. A move between two runs is not framewise displacement."""
+    """Return the sidecar's record. A move between two runs is not framewise displacement.
+
+    Volumes are counted as in the corrected series.
+    """
     starts = np.cumsum([0, *map(len, runs[:-1])])
     moves = np.delete(result.confounds["framewise_displacement"], starts)
     slices = sum(len(run) * run.n_slices for run in runs)
@@ -147,6 +141,8 @@ def summarise_correction(
         "MaxFramewiseDisplacement": moves.max() if moves.size else None,
         "ReplacedSlices": np.argwhere(result.outliers),
         "ReplacedPercent": 100 * result.outliers.sum() / slices,
+        "Findings": list(map(as_entry, findings)),
+        "Renumbered": any(run.inspection.get("LeftOut") for run in given),
     }
     if result.field is not None:
         first = runs[0]

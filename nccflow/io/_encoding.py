@@ -10,7 +10,7 @@ import nibabel as nib
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow.core import ANATOMICAL_ENCODINGS, InputError, listed, warn
+from nccflow.core import ANATOMICAL_ENCODINGS, InputError, listed, note, warn
 
 _PARALLEL = 0.85  # The cosine between two axes that count as one: about 30°.
 _LONGEST_READOUT = 1.0  # In seconds. A larger number was meant as milliseconds.
@@ -115,14 +115,17 @@ def settle_encodings(
         if found.axis not in (None, runs[n].axis) or found.sign * runs[n].sign < 0:
             warn(
                 f"{found.path.name} is marked as phase-encoded along {found.direction}, "
-                f"but {runs[n].direction} was given and is used."
+                f"but {runs[n].direction} was given and is used. If the mark is right, the "
+                "correction "
+                "is wrong; leave out phase_encoding (--pe-dir)."
             )
     for n, time in enumerate(_for_each(times, len(runs), "readout times (--readout-time)")):
         stated, runs[n] = runs[n].readout_time, replace(runs[n], readout_time=time)
         if stated and abs(time / stated - 1) > _SAME_TIME:
             warn(
                 f"{runs[n].path.name} is marked with a readout time of {stated:g} s, "
-                f"but {time:g} s was given and is used."
+                f"but {time:g} s was given and is used. If the mark is right, the field is scaled "
+                "wrongly; leave out readout_time (--readout-time)."
             )
         if stated and n == 0:  # Only the ratio of the two times shapes the corrected images.
             scaled = (x.readout_time and x.readout_time * time / stated for x in reverse)
@@ -133,7 +136,7 @@ def settle_encodings(
         opposite = image.towards(-runs[0].vector)
         if runs[0].sign and not image.sign and image.axis in (None, opposite.axis):
             reverse[n] = opposite
-            warn(
+            note(
                 f"{image.path.name} has no PhaseEncodingDirection, "
                 "so it is taken to be opposite to the series."
             )
@@ -141,7 +144,10 @@ def settle_encodings(
     known = [x.readout_time for x in every if x.readout_time]
     lacking = [x.path.name for x in every if not x.readout_time]
     if known and lacking and not times and any(x.opposes(runs[0]) for x in every):
-        warn(f"There is no TotalReadoutTime for {listed(lacking)}, so {known[0]:g} s is assumed.")
+        warn(
+            f"There is no TotalReadoutTime for {listed(lacking)}, so {known[0]:g} s is assumed. "
+            "If the images differ in it, some distortion remains; add it to the sidecars."
+        )
     return [replace(x, readout_time=x.readout_time or next(iter(known), None)) for x in every]
 
 
@@ -160,14 +166,14 @@ def _against(run: Encoding, reverse: Sequence[Encoding]) -> Encoding:
         opposite = run.towards(-signed[0].vector)
         if not all(x.follows(signed[0]) for x in signed) or run.axis not in (None, opposite.axis):
             return run
-        warn(
+        note(
             f"{run.path.name} has no PhaseEncodingDirection, "
             f"so it is taken to be opposite to {signed[0].path.name}."
         )
         return opposite
     if (image := next((x for x in (run, *reverse) if x.axis is not None), None)) is None:
         return run
-    warn(
+    note(
         "Only the axis of phase encoding is known, so the sign of the field map is arbitrary; "
         "the corrected series does not depend on it."
     )

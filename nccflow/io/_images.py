@@ -17,7 +17,7 @@ from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
 from numpy.typing import ArrayLike, NDArray
 
-from nccflow.core import InputError, PathLike, warn
+from nccflow.core import InputError, PathLike, note, warn
 from nccflow.io._files import reading, write_blocks
 from nccflow.io._formats import refuse_other_formats
 from nccflow.io._frames import is_valid_affine
@@ -278,9 +278,15 @@ def read_grid(path: Path, image: nib.Nifti1Image, shape: tuple[int, ...]) -> Gri
                 "used. Check the sides against a landmark, or convert the scan again."
             )
         elif not shift <= 10 * _SAME_PLACE:  # The quaternion is coarse near a half turn.
-            warn(f"The qform and the sform of {path.name} disagree; the sform is used.")
+            warn(
+                f"The qform and the sform of {path.name} disagree; the sform is used. Check the "
+                "image's position in a viewer, since the fibre directions follow it."
+            )
     elif not sform_code and not qform_code:
-        warn(f"{path.name} has neither a qform nor an sform; its axes are taken to be LAS.")
+        warn(
+            f"{path.name} has neither a qform nor an sform; its axes are taken to be LAS, so left "
+            "and right are a guess. Convert the scan again."
+        )
     step, unit = float(header["pixdim"][4]), _millimetres(path, int(header["xyzt_units"]), affine)
     return Grid(
         shape,
@@ -297,7 +303,7 @@ def _millimetres(path: Path, code: int, affine: NDArray) -> float:
     name, unit = _UNITS.get(code % 8, ("", 1.0))
     size = float(np.linalg.norm(affine[:3, :3], axis=0).min())
     if name and not _VOXEL_SIZES[0] < size * unit < _VOXEL_SIZES[1]:
-        warn(
+        note(
             f"The header of {path.name} gives a voxel size of {size:g} {name}, which is taken to "
             "mean millimetres; correct its xyzt_units."
         )

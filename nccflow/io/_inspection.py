@@ -2,60 +2,48 @@
 
 import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from nccflow.core import CORRECTION, INSPECTION, SLICE_SIGNAL, in_corrected
-from nccflow.inspection import Finding, check_labels, enforce, inspect_series, kept_volumes
+from nccflow.core import CORRECTION, INSPECTION, SLICE_SIGNAL
+from nccflow.inspection import Finding, Stage, check_labels, enforce, inspect_at, kept_volumes
 from nccflow.io._series import Series
 from nccflow.noise import as_series, rounding_step
 
 _BLANK = 0.01  # A background below this share of the image's mean holds no noise.
-_CORRECTED = ("motion", "eddy", "lost-slice", "gain-step", "drift")
 
 
 def inspected(
-    series: Series, leave_out: Sequence[int], *, fit: bool, as_raw: bool, correct: bool = False
+    series: Series, leave_out: Sequence[int], *, fit: bool, as_raw: bool, stage: Stage | None
 ) -> Series:
     """Refuse or warn of what is found, and return the series without what is left out.
 
     `fit` says that a model will be fitted, and `as_raw` that the noise will be modelled.
-    With `correct`, what the correction removes is only recorded.
+    Without a `stage`, and in a series that it has made, the correction alone judges motion,
+    slices and gain.
     """
     if not series.image.is_complex:
         enforce(check_labels(series.sidecar), fit=fit, name=series.image.path.name)
-    found = inspect_series(
-        series.data,
-        series.gtab,
-        mask=series.mask,
-        voxel_size=series.grid.voxel_size,
-        slice_axis=series.slice_axis,
-        leave_out=leave_out,
+    stage, size = None if CORRECTION in series.sidecar else stage, series.grid.voxel_size
+    found = inspect_at(
+        stage, series.data, series.gtab, series.mask, size, series.slice_axis, leave_out
     )
     findings = [x for x in found.findings if x.kind != "denoised" or (as_raw and series.is_raw)]
-    if CORRECTION in series.sidecar:
-        findings = [_uncorrected(x) if x.kind in _CORRECTED else x for x in findings]
-    if series.sidecar.get(CORRECTION, {}).get("Renumbered"):
-        findings = [replace(x, message=in_corrected(x.message)) for x in findings]
-    # What was said of the raw series comes along with its denoised copy, and is not said twice.
-    known = series.inspection.get("Findings", [])
-    said = {x["Kind"] for x in known if x["Message"] in series.sidecar.get("Warnings", [])}
-    said.update(_CORRECTED if correct else ())
-    new = [x for x in findings if x.action != "warning" or x.kind not in said]
+    # What was said of the raw runs comes along with what is made of them, and is not said twice.
+    told = [*series.sidecar.get("Warnings", []), *series.sidecar.get("Notes", [])]
+    records = [series.inspection, *(x.get(INSPECTION, {}) for x in series.sidecar.get("Runs", []))]
+    known = [x for record in records for x in record.get("Findings", [])]
+    said = {(x["Kind"], x["Action"]) for x in known if any(x["Message"] in y for y in told)}
+    new = [
+        x for x in findings if x.action not in ("warning", "note") or (x.kind, x.action) not in said
+    ]
     enforce(new, fit=fit, name=series.image.path.name)
-    record = {"SliceAxis": found.slice_axis, "Findings": list(map(_as_entry, findings))}
+    record = {"SliceAxis": found.slice_axis, "Findings": list(map(as_entry, findings))}
     series = _keeping(series, found.volumes.tolist(), found.ceiling, record)
     series.inspection["Table"] = _checksum(series)
     series.sidecar[SLICE_SIGNAL] = found.slice_signal.round(2)
     return series
-
-
-def _uncorrected(finding: Finding) -> Finding:
-    """Replace the last sentence, which advises the correction that has just left this fault."""
-    fault = finding.message.rpartition(". ")[0]
-    return replace(finding, message=f"{fault}. This is after the correction, so check its result.")
 
 
 def is_cleared(series: Series, *, fit: bool) -> bool:
@@ -86,7 +74,7 @@ def has_noise_floor(series: Series) -> bool:
     has_background = np.percentile(last, 10) > _BLANK * last.mean()
     if not (has_background or rounding_step(as_series(series.data, series.gtab, None, None))):
         return False
-    found = inspect_series(series.data, series.gtab, voxel_size=series.grid.voxel_size)
+    found = inspect_at(None, series.data, series.gtab, None, series.grid.voxel_size, None)
     return all(finding.kind != "denoised" for finding in found.findings)
 
 
@@ -111,5 +99,5 @@ def _keeping(series: Series, kept: list[int], ceiling: float | None, more: dict)
     return series.select(kept, {**series.sidecar, INSPECTION: record})
 
 
-def _as_entry(finding: Finding) -> dict[str, Any]:
+def as_entry(finding: Finding) -> dict[str, Any]:
     return {name.capitalize(): value for name, value in vars(finding).items()}

@@ -1,5 +1,6 @@
 """The noise model of a series, from numbers or from the maps that an earlier step saved."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,18 @@ from nccflow.ncc import NoiseModel
 from nccflow.noise import as_series, estimate_scales, rounding_step
 
 _Given = float | str | None  # A number, the file of a map, or nothing.
+
+
+def may_be_sum_of_squares(sidecar: Mapping[str, Any]) -> bool:
+    """Return False if the sidecar says that the coils were combined as complex signals.
+
+    SENSE does so by its nature, and Philips scanners have no other parallel imaging.
+    """
+    if method := str(sidecar.get("CoilCombinationMethod") or "").lower():
+        return not any(name in method for name in ("adaptive", "sense"))
+    factor = sidecar.get("ParallelReductionFactorInPlane")
+    is_parallel = isinstance(factor, int | float) and factor > 1
+    return not (is_parallel and str(sidecar.get("Manufacturer")).startswith("Philips"))
 
 
 def load_parameter(value: _Given, grid: Grid) -> float | NDArray | None:

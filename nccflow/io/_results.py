@@ -1,6 +1,7 @@
 """The files that a run wrote, found by their suffix and read a volume at a time."""
 
 from collections.abc import Iterable, Sequence
+from itertools import chain, zip_longest
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +9,7 @@ import nibabel as nib
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow.core import CORRECTED_MASK, MASK, PathLike, beside
+from nccflow.core import CORRECTED, CORRECTED_MASK, CORRECTION, INSPECTION, MASK, PathLike, beside
 from nccflow.io._images import Grid, open_image
 from nccflow.io._series import Series
 from nccflow.io._sidecars import read_sidecar
@@ -36,10 +37,27 @@ class Results:
             if path.suffix not in (".bval", ".bvec", ".json")
         }
         self.sidecars = {suffix: read_sidecar(path) for suffix, path in self._paths.items()}
+        self._whole = self
+        for run in self.runs:
+            run._whole = self
         self.fitted_mask = CORRECTED_MASK if CORRECTED_MASK in self else MASK
 
     def __contains__(self, suffix: str) -> bool:
         return suffix in self._paths
+
+    def faults(self, *kinds: str) -> list[tuple[int, int | None]] | None:
+        """Return the volumes of a run, with any slice, that findings name; None if uninspected."""
+        whole = self._whole
+        own = self.sidecars.get(MASK, {}).get(INSPECTION, {})
+        if "Findings" not in own:
+            return None
+        findings, numbers = own["Findings"], dict(enumerate(range(own["Volumes"])))
+        if record := whole.sidecars.get(CORRECTED, {}).get(CORRECTION):
+            start = sum(record["RunVolumes"][: whole.runs.index(self)])
+            kept = [x for x in numbers if x not in own["LeftOut"]]
+            findings, numbers = record.get("Findings", []), dict(enumerate(kept, start))
+        places = (zip_longest(x["Volumes"], x["Slices"]) for x in findings if x["Kind"] in kinds)
+        return list(dict.fromkeys((numbers[v], k) for v, k in chain(*places) if v in numbers))
 
     def grid(self, suffix: str) -> Grid:
         return open_image(self._paths[suffix]).grid

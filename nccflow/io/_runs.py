@@ -16,7 +16,7 @@ from nccflow.core import (
     PathLike,
     beside,
     muted_warnings,
-    warn,
+    note,
 )
 from nccflow.core.shells import subtable
 from nccflow.correction import Run, choose_pair
@@ -124,7 +124,7 @@ def _slice_times(series: Series, axis: int) -> NDArray | None:
         return None
     is_list = isinstance(times, list) and all(isinstance(x, int | float) for x in times)
     if not is_list or len(times) != series.grid.shape[axis]:
-        warn("SliceTiming does not hold one number for each slice, and is ignored.")
+        note("SliceTiming does not hold one number for each slice, and is ignored.")
         return None
     is_reversed = str(series.sidecar.get("SliceEncodingDirection")).endswith("-")
     return np.array(times[::-1] if is_reversed else times, float)

@@ -19,6 +19,7 @@ from nccflow.core import (
     InputError,
     PathLike,
     beside,
+    note,
     warn,
 )
 from nccflow.core.shells import subtable
@@ -179,7 +180,7 @@ def load_phase(path: PathLike, series: Series) -> NDArray[np.float32]:
     span, units = float(np.ptp(phase)), read_sidecar(path).get("Units")
     is_wide = span > 2.1 * np.pi
     if is_wide and units == "rad" and np.array_equal(phase, phase.round()):
-        warn("The phase is said to be in radians but holds whole numbers; it is rescaled.")
+        note("The phase is said to be in radians but holds whole numbers; it is rescaled.")
         units = "arbitrary"
     if (span > 0 and units == "arbitrary") or (is_wide and units != "rad"):
         phase *= 2 * np.pi / span

@@ -37,7 +37,7 @@ def read_sidecar(path: PathLike) -> dict[str, Any]:
     except (ValueError, RecursionError):
         content = None
     if not isinstance(content, dict):
-        warn(f"{sidecar.name} is not a JSON object, and is ignored.")
+        warn(f"{sidecar.name} is not a JSON object, and is ignored; repair it.")
         return {}
     version = content.get("SidecarVersion", SIDECAR_VERSION)
     if not isinstance(version, int) or version > SIDECAR_VERSION:

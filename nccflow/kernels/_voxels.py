@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from nccflow.core import InputError, warn
+from nccflow.core import InputError, note
 from nccflow.kernels._jit import kernel
 
 _WHOLE = 1e-3  # Labels that were stored with a scale factor are this near to whole numbers.
@@ -51,10 +51,9 @@ def binarise(values: NDArray, name: str) -> NDArray[np.bool_]:
         height = 1.0 if numbers.min() < 0 else 0.0  # Resampled labels, or an image.
     selected = np.asarray(filled & (values >= height / 2))
     if dropped := np.count_nonzero(filled & ~selected):
-        warn(
+        note(
             f"{name} has fractional values, as after smoothing or resampling, so it is cut at "
-            f"{height / 2:.3g}, which leaves out {dropped} voxels; give a binary mask to choose "
-            "another level."
+            f"{height / 2:.3g}, which leaves out {dropped} voxels."
         )
     return selected
 

@@ -125,7 +125,9 @@ def _valid(name: str, value: ArrayLike, lowest: float, rule: str) -> float | NDA
     if not valid.all():
         warn(
             f"{np.count_nonzero(~valid)} voxels of the {name} map are not finite numbers {rule}"
-            f"{_whole_slices(~valid)}; they take the value of the nearest valid voxel."
+            f"{_whole_slices(~valid)}; they take the value of the nearest valid voxel. Repair the "
+            "map if they lie "
+            "in the brain."
         )
         values = fill_nearest(values, valid)
     values.flags.writeable = False

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nccflow.core import NEGATIVE, InputError, check_choice, warn
+from nccflow.core import NEGATIVE, InputError, check_choice, note, warn
 from nccflow.ncc import NoiseModel, check_noise
 from nccflow.noise._air import Air, fit_air, fit_noise_scan
 from nccflow.noise._chi import ChiFit
@@ -25,6 +25,8 @@ _POOR_FIT = 0.03  # Kolmogorov distance, beyond what chance adds, above which a 
 _COARSE_STEP = 0.05
 _SHORT_SERIES = 10  # With fewer volumes and a high SNR, no principal component is pure noise.
 _HIGH_SNR = 12.0  # The SNR above which signal then raises the estimate of sigma.
+_DARKEST = 0.01  # The share of the object that stands for its darkest voxels.
+_HARMLESS_FLOOR = 0.03  # A floor that adds this share to the signal changes MD by about as much.
 
 
 def estimate_noise(
@@ -37,6 +39,7 @@ def estimate_noise(
     noise_scan: ArrayLike | None = None,
     phase: ArrayLike | None = None,
     method: str = "auto",
+    sum_of_squares: bool = True,
     voxel_size: ArrayLike | None = None,
     num_threads: int | None = None,
 ) -> NoiseModel:
@@ -61,6 +64,9 @@ def estimate_noise(
     method
         "auto" takes N from the air and a sigma map from the tissue. "air" takes one sigma and N
         from the air, which is too low under parallel imaging. "tissue" does not look at the air.
+    sum_of_squares
+        Whether the coils may have been combined in that way. If not, and there is no air to
+        measure N in, it is taken as 1 without a warning.
     voxel_size
         Lengths along the spatial axes, in any unit.
 
@@ -94,12 +100,6 @@ def estimate_noise(
         air = None if method == "tissue" else found.use_air(step, required=method == "air")
         if found.n_coils is None:
             found.set_coils(1.0, "assumed")
-            if method == "auto":
-                warn(
-                    "The background has no usable air from which to measure the number of coils, "
-                    "so N=1 (Rician noise) is assumed; give n_coils (--n-coils) if the coils were "
-                    "combined by sum of squares."
-                )
         # One image cannot tell its texture from its noise, so its air is the better source.
         if air is not None and (method == "air" or len(series.volumes) < LEAST_VOLUMES):
             scalar = method == "air"
@@ -111,6 +111,8 @@ def estimate_noise(
             found.use_tissue(real, None, 0.0, None, num_threads)
         elif found.sigma is None:
             found.use_tissue(series, series.on_grid(found.n_coils), step, air, num_threads)
+        if method == "auto" and found.details["Source"]["NCoils"] == "assumed":
+            found.report_assumed_coils(sum_of_squares)
     return found.model()
 
 
@@ -156,7 +158,7 @@ class _NoiseEstimate:
         fit = fit_noise_scan(scan, step, self._typical(self.n_coils))
         if fit is None:
             raise InputError("The noise scan holds too few samples of noise; give a larger one.")
-        self._record(fit, "noise scan")
+        self._record(fit, "noise scan", True)
         values: tuple[Any, Any] = fit.sigma, fit.n_coils
         if same_grid:
             known = None if self.n_coils is None else self.series.on_grid(self.n_coils)
@@ -205,14 +207,14 @@ class _NoiseEstimate:
         air = fit_air(self.series, step, self._typical(self.n_coils), excluded)
         if air is None and required:
             raise InputError('The image has no usable air; use method "auto", or give sigma.')
-        if air is not None and not self._record(air.fit, "air") and not required:
+        if air is not None and not self._record(air.fit, "air", required) and not required:
             return None
         if air is not None:
             self.set_coils(air.fit.n_coils, "air")
         return air
 
-    def _record(self, fit: ChiFit, where: str) -> bool:
-        """Keep the goodness of a fit, and return whether it is good."""
+    def _record(self, fit: ChiFit, where: str, required: bool) -> bool:
+        """Keep the goodness of a fit, and return whether it is good. A `required` one is used."""
         good = bool(fit.distance < _POOR_FIT + 1.4 / np.sqrt(fit.n_samples))
         self.details["GoodnessOfFit"] = {
             "Of": where,
@@ -223,13 +225,22 @@ class _NoiseEstimate:
             "Good": good,
         }
         self.details["AirHistogram"] = fit.histogram
-        if not good:
+        misfit = (
+            f"The {'background' if where == 'air' else where} does not follow a chi distribution "
+            f"(Kolmogorov distance {fit.distance:.2f})"
+        )
+        if not good and self.n_coils is not None:
             warn(
-                f"The {'background' if where == 'air' else where} does not follow a chi "
-                f"distribution (Kolmogorov distance {fit.distance:.2f}), so the noise floor is "
-                "removed only approximately. The scanner may have filtered the images, or the "
-                "given n_coils may be wrong."
+                f"{misfit} with the given N, so the wrong noise floor may be removed; check "
+                "n_coils (--n-coils), unless the scanner filtered the images."
             )
+        elif not good and required:
+            warn(
+                f"{misfit}, so its sigma and N may be wrong; let the noise be estimated from the "
+                "tissue, or give sigma (--sigma)."
+            )
+        elif not good:
+            note(f"{misfit}, as after a scanner's filter, and was not used.")
         return good
 
     def use_tissue(
@@ -238,21 +249,25 @@ class _NoiseEstimate:
         sources = self.details["Source"]
         fit = fit_tissue(series, n, step, air, threads, revise_coils=sources["NCoils"] == "air")
         too_dark = fit is not None and fit.too_dark > 0.5
-        if too_dark:
+        cause = "The signal in the tissue varies more than noise could at its brightness"
+        if too_dark and air is not None:
+            note(f"{cause}, so sigma is taken from the background.")
+        elif too_dark:
             warn(
-                "The signal in the tissue varies more than noise could at its brightness, because "
-                "of artefacts, too few volumes or too high an N, so sigma is "
-                + ("taken from the background." if air else "only an upper limit.")
+                f"{cause}, because of artefacts, too few volumes or too high an N, so sigma is "
+                "only an upper limit and signal may be removed; give sigma (--sigma) if you can."
             )
         if air is not None and (fit is None or fit.like_air or too_dark):
             self.set_sigma(self.flat(air.fit.sigma), "air")
             return
         if fit is None:
-            raise InputError("The image is too small or too clean to show its noise; give sigma.")
+            raise InputError(
+                "The image is too small or too clean to show its noise; give sigma (--sigma)."
+            )
         self.set_sigma(fit.sigma, "tissue")
         if fit.n_coils is not None:
             self.n_coils, sources["NCoils"] = self._shaped(fit.n_coils), "tissue"
-            warn(
+            note(
                 "The tissue is noisier than its noise floor implies, as happens with correlated "
                 "coils, so N is lowered there and the floor is removed only approximately."
             )
@@ -261,13 +276,33 @@ class _NoiseEstimate:
         if len(series.volumes) < LEAST_VOLUMES:
             warn(
                 "With so few volumes and no background, fine texture counts as noise and sigma "
-                "may be too high; give sigma (--sigma) or a noise scan (--noise-scan) if you can."
+                "may be too high; give sigma (--sigma) if you can."
             )
         elif len(series.volumes) < _SHORT_SERIES and self._snr(series, fit.sigma) > _HIGH_SNR:
-            warn(
+            note(
                 f"With {len(series.volumes)} volumes at this SNR, some signal counts as noise and "
-                'sigma may be 10% or more too high; give a noise scan, or use method "air" '
-                "if there was no parallel imaging."
+                "sigma may be 10% or more too high."
+            )
+
+    def report_assumed_coils(self, sum_of_squares: bool) -> None:
+        """Say that N=1 is assumed, with a warning if a higher N is possible and would matter.
+
+        The mean square of a voxel is at least 2 N sigma², so the darkest ones bound N.
+        """
+        series = self.series
+        darkest = series.mean_power(np.flatnonzero(series.powers <= 1.5 * series.powers.min()))
+        powers = (darkest * (series.unit / series.on_grid(self.sigma)) ** 2)[self.region]
+        floor, typical = np.quantile(powers, [_DARKEST, 0.5])
+        assumed = "The background has no usable air to measure N in, so N=1 is assumed"
+        if not sum_of_squares:
+            note(f"{assumed}, which is right since the coils were not combined by sum of squares.")
+        elif typical - 2 <= (1 + _HARMLESS_FLOOR) ** 2 * (typical - floor) or floor <= 2:
+            note(f"{assumed}. At this SNR, no N that the images allow would change the maps much.")
+        else:
+            warn(
+                f"{assumed}. The images allow an N of up to {floor / 2:.1f}, whose noise floor "
+                "would stay in and lower the diffusivities; give n_coils (--n-coils), which is 1 "
+                "unless the coils were combined by sum of squares."
             )
 
     def _snr(self, series: Series, sigma: NDArray) -> float:

@@ -164,5 +164,8 @@ def trajectory_points(
             f"{shape}; state trajectory_units (--trajectory-units)."
         )
     if share[units] < 0.1:
-        warn(f"In {units}, the trajectory covers only {share[units]:.1%} of the width of k-space.")
+        warn(
+            f"In {units}, the trajectory covers only {share[units]:.1%} of the width of k-space; "
+            "check trajectory_units (--trajectory-units) and shape (--shape)."
+        )
     return points * (math.pi / nyquist[units])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow.core import InputError, warn
+from nccflow.core import InputError, note
 from nccflow.kernels import centred_fft
 from nccflow.recon._espirit import espirit
 from nccflow.recon._ghost_maps import find_ghosts
@@ -36,7 +36,7 @@ def whitening_matrix(noise_scan: NDArray | None, n_coils: int) -> NDArray:
             "give noise of shape (coils, samples)."
         )
     if not noise_scan.any():
-        warn("The noise scan holds only zeros, so the coils are not prewhitened.")
+        note("The noise scan holds only zeros, so the coils are not prewhitened.")
         return np.eye(n_coils)
     samples = noise_scan.reshape(n_coils, -1).astype(complex)
     covariance = samples @ samples.conj().T

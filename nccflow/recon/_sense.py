@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow.core import InputError, warn
+from nccflow.core import InputError, note, warn
 from nccflow.kernels import centred_ifft, map_items
 from nccflow.ncc import fill_nearest
 from nccflow.recon._arguments import check_centred
@@ -117,7 +117,7 @@ def sense(scan: Scan, sigma: float | None, prewhitened: bool, threads: int) -> U
             f"{g_factor:.2g} times; a regularised method (--method nltv) will do better."
         )
     if np.nanmax(ratios) > _UNEQUAL:
-        warn(
+        note(
             f"The volumes have different lines, so their noise differs by a factor of up to "
             f"{np.nanmax(ratios):.2g}; the sigma map is their mean."
         )

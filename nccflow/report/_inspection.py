@@ -28,12 +28,6 @@ def section(results: Results) -> Section | None:
     signal = np.array(results.series.sidecar.get(SLICE_SIGNAL, np.nan), float)
     if np.isnan(signal).all():
         return None
-    lost = [
-        place
-        for finding in record["Findings"]
-        if finding["Slices"]
-        for place in zip(finding["Volumes"], finding["Slices"], strict=True)
-    ]
     volumes, slices = signal.shape
     html = render(
         "inspection.html",
@@ -43,7 +37,7 @@ def section(results: Results) -> Section | None:
         volume_ticks=[int(x) for x in ticks(0, max(volumes - 1, 6), _MOST_TICKS) if x % 1 == 0],
         slice_ticks=[int(x) for x in ticks(0, max(slices - 1, 6)) if x % 1 == 0],
         axis="ijk"[record["SliceAxis"]],
-        lost=lost,
+        lost=results.faults("lost-slice") or [],
         left_out=record["LeftOut"],
         scale=_SCALE,
     )

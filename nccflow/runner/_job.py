@@ -58,12 +58,15 @@ class Job:
     runs: list[_Files]
     reverse: list[_Files]
     warnings: list[str]
+    notes: list[str]
 
     @classmethod
     def find(cls, study: Study, series: BIDSSeries) -> "Job":
         runs = [run.files(phase=study.use_phase) for run in series.members]
-        images, warnings = find_field_images(series) if study.options.get("correct") else ([], [])
-        return cls(study, series, runs, [field_files(series.root, x) for x in images], warnings)
+        is_corrected = study.options.get("correct")
+        images, warnings, notes = find_field_images(series) if is_corrected else ([], [], [])
+        reverse = [field_files(series.root, path) for path in images]
+        return cls(study, series, runs, reverse, warnings, notes)
 
     @property
     def name(self) -> str:
@@ -134,6 +137,7 @@ class Job:
             force=study.force,
             stem=stem,
             warnings=self.warnings,
+            notes=self.notes,
             originals=self.paths,
         )
         workflow.base_dir = str(folder)

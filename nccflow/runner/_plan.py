@@ -53,17 +53,18 @@ def init_series_wf(
     force: bool = False,
     stem: str | None = None,
     warnings: Sequence[str] = (),
+    notes: Sequence[str] = (),
     originals: Sequence[Path] = (),
 ) -> Workflow:
     """Check a series without reading its values, and build its steps up to `goal`, or all.
 
-    `stem` names joined runs, and `warnings` are added to those of the steps. `originals` are the
-    user's files, if the inputs are links to them or copies.
+    `stem` names joined runs, and `warnings` and `notes` are added to those of the steps.
+    `originals` are the user's files, if the inputs are links to them or copies.
     """
     options = resolve_options(options, SERIES_STEPS)
     refuse_without_correction(options)
     runs = open_runs(options)
-    switches, skipped = _choose_steps(as_joined(runs), options, goal)
+    switches, skipped, remarks = _choose_steps(as_joined(runs), options, goal)
     options.update(switches)
     if len(runs) > 1:
         _share_leave_out(options, runs)
@@ -72,26 +73,30 @@ def init_series_wf(
         found = check_runs(runs, options)
         arguments = without(options, ports_of(SERIES_STEPS))
         inner = init_dwi_wf(**arguments, report=goal is None, compress=False)
-    said = [*warnings, *skipped]
-    return with_publishing(inner, SERIES_STEPS, options, out_dir, force, said, found, originals)
+    warnings, notes = [*warnings, *skipped], [*notes, *remarks]
+    return with_publishing(
+        inner, SERIES_STEPS, options, out_dir, force, warnings, notes, found, originals
+    )
 
 
 def without(options: Options, names: Sequence[str]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if name not in names}
 
 
-def _choose_steps(series: Series, given: Options, goal: Step | None) -> tuple[Options, list[str]]:
+def _choose_steps(
+    series: Series, given: Options, goal: Step | None
+) -> tuple[Options, list[str], list[str]]:
     """Plan the steps up to `goal`, or without one all that the series allows.
 
-    Return the arguments of `init_dwi_wf` that turn steps on and off, and what is skipped.
+    Return the arguments of `init_dwi_wf` that turn steps on and off, warnings and notes.
     """
-    options, warnings = {**defaults_of(SERIES_STEPS), **given}, []
+    options, skipped, notes = {**defaults_of(SERIES_STEPS), **given}, [], []
     has_fits = goal is None or isinstance(goal, Fit)
     is_corrected = has_fits and not series.is_raw and not options["allow_corrected"]
     likelihood = options["likelihood"] and not is_corrected
     denoise = options["denoise"] and likelihood and goal is not NOISE
     if is_corrected and goal is None and options["denoise"]:
-        warnings.append(
+        notes.append(
             f"{series.image.path.name} is not raw data, so it is fitted as it is, "
             "without denoising or a noise model."
         )
@@ -101,7 +106,7 @@ def _choose_steps(series: Series, given: Options, goal: Step | None) -> tuple[Op
     fits = [fit for fit in FITS if (fit is goal if goal else fit.runs(options))]
     if goal is None and series.image.n_volumes == 1:
         fits = [fit for fit in fits if fit.on_request]
-        warnings.append("The image is a single volume, so no model is fitted.")
+        notes.append("The image is a single volume, so no model is fitted.")
     elif has_fits:
         series.gradients()  # A series without its table is a mistake, not a reason to skip.
     switches = {fit.name: fit in fits for fit in FITS}
@@ -112,8 +117,8 @@ def _choose_steps(series: Series, given: Options, goal: Step | None) -> tuple[Op
             if goal or fit.on_request or any(options[name] for name in fit.required_by):
                 raise
             switches[fit.name] = False
-            warnings.append(f"The {fit.title} fit was skipped. {error}")
-    return {**switches, "denoise": denoise, "likelihood": likelihood}, warnings
+            skipped.append(f"The {fit.title} fit was skipped. {error}")
+    return {**switches, "denoise": denoise, "likelihood": likelihood}, skipped, notes
 
 
 def _share_leave_out(options: dict[str, Any], runs: list[Series]) -> None:

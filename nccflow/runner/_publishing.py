@@ -35,6 +35,7 @@ def with_publishing(
     out_dir: PathLike,
     force: bool,
     warnings: Sequence[str] = (),
+    notes: Sequence[str] = (),
     found: Options | None = None,
     originals: Sequence[Path] = (),
 ) -> Workflow:
@@ -66,13 +67,14 @@ def with_publishing(
         else:
             refuse_replacing(Path(out_dir, stem), steps, options, settings, reused)
     if report := inner.get_node("report"):
-        report.inputs.warnings = warnings
+        report.inputs.trait_set(warnings=warnings, notes=list(notes))
     publish = Publish(
         out_dir=str(Path(out_dir).absolute()),
         protected=[str(path) for path in (*others, *originals) if isinstance(path, Path)],
         reused=list(map(str, reused)),
         settings=settings,
         warnings=warnings,
+        notes=list(notes),
         num_threads=resolve_threads(options.get("num_threads")),
     )
     workflow = Workflow("nccflow_wf")

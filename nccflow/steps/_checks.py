@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from nccflow.core import InputError, listed, muted_warnings, warn, warn_unused
+from nccflow.core import InputError, listed, muted_warnings, note, warn, warn_unused
 from nccflow.steps._correct import ALIGN, CORRECT
 from nccflow.steps._csd import CSD
 from nccflow.steps._noise import NOISE
@@ -93,7 +93,8 @@ def check_options(options: Options) -> None:
         if denoise or not options["likelihood"]:
             raise InputError(
                 f"The {method} fit is for raw data, and after denoising it would remove the noise "
-                "floor twice; give the raw series with denoise=False (--no-denoise)."
+                "floor twice; choose another fit method, or fit the raw series by its likelihood, "
+                "with denoise=False (--no-denoise)."
             )
     responses = (
         _is_set(CSD[x], options) for x in ("multi_tissue", "response_files", "fa_threshold")
@@ -203,7 +204,7 @@ def check_runs(runs: Sequence[Series], options: Options) -> dict[str, Any]:
     if echoes and max(echoes) - min(echoes) > _SAME_ECHO:
         warn(
             f"The echo times of the runs differ ({min(echoes):g} to {max(echoes):g} s), and so "
-            "does their contrast, which biases a fit across them."
+            "does their contrast, which biases a fit across them; process each run alone."
         )
     if options["correct"]:
         return _check_correction(runs, options)
@@ -224,15 +225,14 @@ def _check_correction(runs: Sequence[Series], options: Options) -> dict[str, Any
             b0_thres=options["b0_thres"],
         )
     if len(runs) > 1 and not all(x.sign for x in found.encodings):
-        warn(
+        note(
             "The runs are treated as if they shared their phase-encoding direction, which is "
-            "not known. If they do not, the maps are wrong; give each run's, as in "
-            "--pe-dir AP,PA."
+            "not known."
         )
     if not any(x.opposes(found.encodings[0]) for x in found.encodings):
-        warn(
+        note(
             "Susceptibility distortion was not corrected, because there are no images with the "
-            "opposite phase encoding (--reverse-pe)."
+            "opposite phase encoding."
         )
     elif any(differ_in_shim(runs[0].sidecar, x.sidecar) for x in (*runs, *found.reverse)):
         warn(
@@ -255,7 +255,4 @@ def _check_plain_join(runs: Sequence[Series], names: str) -> None:
             f"{names} differ in phase encoding, and so in distortion; "
             "set correct (--correct) to join them."
         )
-    warn(
-        "The runs were joined as they lie, so any motion or change of gain between them "
-        "stays in the maps; add --correct."
-    )
+    note("The runs were joined as they lie, without being aligned or brought to one gain.")

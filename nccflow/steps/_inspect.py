@@ -17,11 +17,8 @@ def _count_left_out(results: Results, mask: Any) -> float | None:
 
 
 def _count(kinds: tuple[str, ...], results: Results, mask: Any) -> float | None:
-    """A finding of lost slices has one entry in its volumes for each slice."""
-    findings = _record(results).get("Findings")
-    if findings is None:
-        return None
-    return sum(len(finding["Volumes"]) for finding in findings if finding["Kind"] in kinds)
+    faults = results.faults(*kinds)
+    return None if faults is None else len(faults)
 
 
 def _describe(results: Results) -> Iterator[str]:

@@ -90,6 +90,7 @@ def init_runs_wf(
     denoise: bool = True,
     fit: bool = False,
     correct: bool = False,
+    preproc: bool = False,
     phase_encoding: str | Sequence[str] | None = None,
     readout_time: float | Sequence[float] | None = None,
     prior: str,
@@ -107,7 +108,8 @@ def init_runs_wf(
     """Build `init_denoise_wf` for one or more runs, with only the steps that are asked for.
 
     The runs stand in one workflow because their motion is estimated together. The nodes of the
-    second are named `prepare_2` and so on. `fit` says that models will be fitted later.
+    second are named `prepare_2` and so on. `fit` says that models will be fitted later, and
+    `preproc` that the lab's own correction follows.
 
     With `join` or `correct` there are more ports. The inputs are `reverse_file` and each run's stem
     in `run_prefixes`. The outputs are `alignment_file` and the `_LISTS`, which have a file for each
@@ -140,8 +142,8 @@ def init_runs_wf(
         suffix, slot = f"_{number + 1}" if number else "", f"in{number + 1}"
         source = _add_inputs(workflow, inputnode, run, suffix, correct) if number else inputnode
         prepare = StepNode(PrepareSeries(
-            as_is=not estimate_noise, fit=fit or correct, correct=correct, bvec_norm=bvec_norm,
-            leave_out=run.get("leave_out"), compress=False, **common,
+            as_is=not estimate_noise, fit=fit or correct, correct=correct or preproc,
+            bvec_norm=bvec_norm, leave_out=run.get("leave_out"), compress=False, **common,
         ), "prepare" + suffix)  # fmt: skip
         mask = StepNode(Mask(b0_thres=b0_thres, compress=compress), "mask" + suffix)
         noise = StepNode(

@@ -149,7 +149,7 @@ def init_dwi_wf(
         fit=tensor or kurtosis or sh or csd, correct=correct, phase_encoding=phase_encoding,
         readout_time=readout_time, prior=prior, weight=weight, patch_size=patch_size,
         bvec_norm=bvec_norm, allow_corrected=allow_corrected, inspect=inspect, leave_out=leave_out,
-        name="denoise_wf", **common,
+        preproc=preproc is not None, name="denoise_wf", **common,
     )  # fmt: skip
     collect = StepNode(Merge(4), "collect")
 
@@ -171,7 +171,10 @@ def init_dwi_wf(
     # `series` is the node that makes the series to be fitted, and `at` leads to its ports.
     series, at = denoise_wf, "outputnode."
     if correct:
-        series, at = StepNode(ApplyAlignment(unring=unring, **common), "correct"), ""
+        series, at = (
+            StepNode(ApplyAlignment(unring=unring, inspect=inspect, **common), "correct"),
+            "",
+        )
         workflow.connect([
             (inputnode, denoise_wf, [("reverse_file", "inputnode.reverse_file")]),
             (inputnode, series, [("mask_file", "roi_file")]),

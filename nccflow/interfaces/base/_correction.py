@@ -11,9 +11,12 @@ from nccflow.core import (
     CORRECTED_SIGMA,
     CORRECTION,
     InputError,
+    note,
+    volumes_numbered,
     warn,
 )
 from nccflow.correction import Alignment, Corrected, Run, apply_alignment
+from nccflow.inspection import enforce, inspect_correction
 from nccflow.interfaces.base._runs import RunsInterface
 from nccflow.interfaces.base._specs import InputSpec, RunsInputSpec, SeriesOutputSpec
 from nccflow.interfaces.base._traits import InputFile, with_options
@@ -26,7 +29,6 @@ from nccflow.io import (
     joined_sidecar,
     load_rms_sigma,
     summarise_correction,
-    warn_of_unreplaced_slices,
     write_confounds,
 )
 from nccflow.masking import brain_mask
@@ -62,12 +64,17 @@ class Correcting(RunsInterface):
         given, runs, alignment = self._align()
         first, sigmas = given.runs[0], self._load_sigmas(given.runs)
         self._check_assumptions(given.runs)
-        result = apply_alignment(
-            runs, alignment, sigmas=sigmas, unring=self.inputs.unring, num_threads=self._num_threads
-        )
-        mask, method = self._choose_mask(result, first)
+        numbers, unring = input_numbers(given.runs), self.inputs.unring
+        with volumes_numbered(numbers):
+            result = apply_alignment(
+                runs, alignment, sigmas=sigmas, unring=unring, num_threads=self._num_threads
+            )
+            mask, method = self._choose_mask(result, first)
+            findings = inspect_correction(result, runs, alignment.radius)
+        if self._input("inspect") is not False:
+            enforce(findings, fit=False)
         self._save_mask(CORRECTED_MASK, mask, first.grid, method, "mask_file")
-        record = summarise_correction(result, runs, mask) | {"Renumbered": self._renumbered}
+        record = summarise_correction(result, runs, mask, findings, given.runs)
         sidecar = joined_sidecar(given.runs) | {CORRECTION: record}
         if result.sigma is not None:
             sidecar["MedianSigma"] = np.median(result.sigma[mask])
@@ -77,11 +84,10 @@ class Correcting(RunsInterface):
         self._save_series(CORRECTED, result.data, result.gtab, first.grid, sidecar)
         if result.field is not None:
             self._save_field(result.field, given, "field_file")
-        confounds = {**result.confounds, "input_volume": input_numbers(given.runs)}
+        confounds = {**result.confounds, "input_volume": numbers}
         path = self._claim(self._path(f"{CONFOUNDS}.tsv"), describe_confounds(list(confounds)))
         write_confounds(path, confounds)
         self._results["confounds_file"] = str(path)
-        warn_of_unreplaced_slices(given.runs, result)
 
     def _load_sigmas(self, runs: list[Series]) -> list[NDArray | float] | None:
         given = self._input("sigma") or [run.former_noise.get("MedianSigma") for run in runs]
@@ -102,7 +108,7 @@ class Correcting(RunsInterface):
         partial = [x for x in shares if isinstance(x, float) and x < 1]
         options = [str(run.sidecar.get("ScanOptions")) for run in runs]
         if self.inputs.unring and (partial or any("PFP" in x for x in options)):
-            warn(
+            note(
                 "The series was acquired with partial Fourier, whose ringing the method of Kellner "
                 "et al. 2016 does not model, so some ringing remains."
             )

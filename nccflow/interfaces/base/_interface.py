@@ -217,5 +217,8 @@ def _finite(values: NDArray, name: str) -> NDArray:
         return values
     valid = np.abs(values) <= limit
     if not valid.all():
-        warn(f"{np.count_nonzero(~valid)} values of {name} were not finite, and are set to 0.")
+        warn(
+            f"{np.count_nonzero(~valid)} values of {name} were not finite, and are set to 0; "
+            "look for extreme values in the input."
+        )
     return np.where(valid, values, 0)

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow.core import warn
+from nccflow.core import note
 from nccflow.interfaces.base._series import SeriesInterface
-from nccflow.io import Series, load_parameter, load_phase, load_scales
+from nccflow.io import Series, load_parameter, load_phase, load_scales, may_be_sum_of_squares
 from nccflow.ncc import NoiseModel
 from nccflow.noise import describe_scales, estimate_noise
 
@@ -33,13 +33,14 @@ class NoiseInterface(SeriesInterface):
             noise_scan=scan,
             phase=phase,
             method=method,
+            sum_of_squares=may_be_sum_of_squares(series.sidecar),
             voxel_size=series.grid.voxel_size,
             num_threads=self._num_threads,
         )
         if known is not None:
             return replace(noise, volume_scales=np.asarray(known))
         if noise.volume_scales is not None:
-            warn(
+            note(
                 f"The noise is {describe_scales(noise.volume_scales, series.numbers)} (counted "
                 "from 0), as when shells or runs differ in averages, bandwidth or gain. Each "
                 "volume is given its own noise level."

@@ -3,19 +3,23 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow.core import FIELD, InputError, in_corrected
+from nccflow.core import FIELD, InputError, volumes_numbered
+from nccflow.correction import Alignment, Run, estimate_alignment
 from nccflow.interfaces.base._interface import Interface
-from nccflow.io import Acquired, Series, describe_field, load_mask, open_acquired, open_series
+from nccflow.io import (
+    Acquired,
+    Series,
+    describe_field,
+    input_numbers,
+    load_mask,
+    open_acquired,
+    open_series,
+)
 from nccflow.masking import brain_mask
 
 
 class RunsInterface(Interface):
     """An interface with the inputs of `RunsInputSpec`."""
-
-    _renumbered = False
-
-    def _word(self, warning: str) -> str:
-        return in_corrected(warning) if self._renumbered else warning
 
     def _open_runs(self) -> list[Series]:
         paths, tables = self.inputs.in_file, {}
@@ -29,7 +33,6 @@ class RunsInterface(Interface):
             for n, path in enumerate(paths)
         ]
         self._metadata["B0Threshold"] = self.inputs.b0_thres
-        self._renumbered = any(run.inspection.get("LeftOut") for run in runs)
         return runs
 
     def _open_acquired(self) -> Acquired:
@@ -40,6 +43,12 @@ class RunsInterface(Interface):
             readout_time=self._input("readout_time"),
             b0_thres=self.inputs.b0_thres,
         )
+
+    def _estimate_alignment(
+        self, given: Acquired, runs: list[Run], brain: NDArray, field: NDArray | None
+    ) -> Alignment:
+        with volumes_numbered(input_numbers(given.runs)):
+            return estimate_alignment(runs, mask=brain, field=field, num_threads=self._num_threads)
 
     def _find_brain(self, series: Series) -> NDArray[np.bool_]:
         if path := self._input("mask_file"):

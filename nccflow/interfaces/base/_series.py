@@ -9,6 +9,7 @@ def _run(self) -> None:
 """
 
 from nccflow.core import INSPECTION, RUN_NAME, InputError, warn
+from nccflow.inspection import Stage
 from nccflow.interfaces.base._interface import Interface
 from nccflow.io import (
     Series,
@@ -20,6 +21,7 @@ from nccflow.io import (
     without_inspection,
 )
 from nccflow.ncc import NoiseModel
+from nccflow.steps import BY_THE_LAB
 
 
 class SeriesInterface(Interface):
@@ -53,7 +55,8 @@ class SeriesInterface(Interface):
             return without_inspection(series, leave_out) if leave_out else series
         if not leave_out and is_cleared(series, fit=fit):
             return series
-        return inspected(series, leave_out, fit=fit, as_raw=as_raw)
+        stage = Stage.CORRECTED if series.sidecar.get("Description") == BY_THE_LAB else Stage.RAW
+        return inspected(series, leave_out, fit=fit, as_raw=as_raw, stage=stage)
 
     def _require_raw(self, series: Series, action: str) -> None:
         """Refuse an `action`, such as "a likelihood fit", that assumes NCC noise it cannot have."""
@@ -69,7 +72,7 @@ class SeriesInterface(Interface):
             raise InputError(
                 f"{cause}; give the raw series, or set allow_corrected (--allow-corrected)."
             )
-        warn(f"{cause}.")
+        warn(f"{cause}; use the maps only to test a method.")
 
     def _load_noise(self, series: Series) -> NoiseModel | None:
         """Return the given noise model, or None without `sigma`."""

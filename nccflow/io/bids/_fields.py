@@ -1,11 +1,10 @@
 """The images of a BIDS dataset from which the susceptibility field of a series is estimated."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from nccflow.core import DataWarning, InputError, beside, listed
+from nccflow.core import InputError, beside, listed, muted_warnings
 from nccflow.io._encoding import Encoding, differ_in_shim, read_encoding
 from nccflow.io._images import open_image
 from nccflow.io.bids._dataset import BIDSSeries, inherited, read_metadata, split_name
@@ -21,19 +20,23 @@ _UNUSABLE = {
 _FOLDERS = ("fmap", "dwi")
 
 
-def find_field_images(series: BIDSSeries) -> tuple[list[Path], list[str]]:
-    """Return the images beyond its own runs that give a series its field, and notes for the user.
+def find_field_images(series: BIDSSeries) -> tuple[list[Path], list[str], list[str]]:
+    """Return the images beyond its own runs that give a series its field, warnings and notes.
 
     The first of these links that leads to an image with the opposite phase encoding is followed:
     the series' B0FieldSource, the IntendedFor of images in fmap/, another run of the session.
+    A link or a run that looks meant for the field is a warning if the series ends without one.
     """
     root, own = series.root, [run.images[0] for run in series.members]
     encodings = [_encoding(root, path) for path in own]
-    first, notes = encodings[0], []
+    first, warnings, notes = encodings[0], [], []
     sources = {x for path in own for x in _labels(read_metadata(root, path), "B0FieldSource")}
     by_source = _with_identifier(root, own[0].parents[1], sources) if sources else []
     if sources and not by_source:
-        notes.append(f"No image has the B0FieldIdentifier {listed(sorted(sources))}.")
+        warnings.append(
+            f"No image has the B0FieldIdentifier {listed(sorted(sources))}; correct the "
+            "B0FieldSource of the series."
+        )
     fieldmaps = _images(root / series.folder.parts[0], "fmap", "ses-*/fmap")
     intended = [path for path in fieldmaps if _is_intended(root, path, own)]
     for linked in (by_source, intended):
@@ -41,24 +44,27 @@ def find_field_images(series: BIDSSeries) -> tuple[list[Path], list[str]]:
         usable = [path for path in linked if split_name(path)[1] in _USABLE]
         others = [_encoding(root, path) for path in usable if path not in own]
         if chosen := _choose(first, others):
-            return chosen, list(dict.fromkeys(notes))
+            return chosen, [], [*warnings, *notes]
         if others:
-            notes.append(
+            warnings.append(
                 f"{listed(x.path.name for x in others)} cannot give the field, since none is known "
-                "to be phase-encoded against the series."
+                "to be phase-encoded against the series; check PhaseEncodingDirection in the "
+                "sidecars."
             )
-    chosen = []
-    if not any(x.opposes(first) for x in encodings):
+    chosen, is_paired = [], any(x.opposes(first) for x in encodings)
+    if not is_paired:
         runs = [x for x in _images(own[0].parents[1], "dwi") if x not in own]
         runs.sort(key=lambda x: (split_name(x)[1] != "dwi", _unlikeness(x, own[0])))
-        chosen = next(([x] for x in runs if _can_pair(root, x, first, notes)), [])
+        chosen = next(([x] for x in runs if _can_pair(root, x, first, warnings)), [])
         unlinked = [x for x in _images(own[0].parents[1], "fmap") if x not in by_source + intended]
         if unlinked and not (chosen or by_source or intended):
             notes.append(
                 f"{listed(x.name for x in unlinked)} in fmap/ went unused, because no "
                 "B0FieldSource or IntendedFor links the series to that folder."
             )
-    return chosen, list(dict.fromkeys(notes))
+    if chosen or is_paired:
+        return chosen, [], [*warnings, *notes]
+    return [], warnings, notes
 
 
 def _choose(first: Encoding, others: Sequence[Encoding]) -> list[Path]:
@@ -119,29 +125,29 @@ def _labels(metadata: dict[str, Any], key: str) -> list[str]:
 
 
 def _encoding(root: Path, image: Path) -> Encoding:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)  # The steps that read the image issue these.
+    with muted_warnings():  # The steps that read the image issue these.
         return read_encoding(image, read_metadata(root, image), open_image(image).grid.affine)
 
 
-def _can_pair(root: Path, image: Path, first: Encoding, notes: list[str]) -> bool:
-    """Judge an image to which nothing links, and add to `notes` why a likely one will not do."""
+def _can_pair(root: Path, image: Path, first: Encoding, warnings: list[str]) -> bool:
+    """Judge an image to which nothing links, and add to `warnings` why a likely one will not do."""
     try:
         other, sidecars = (
             _encoding(root, image),
             [read_metadata(root, x) for x in (image, first.path)],
         )
     except InputError:  # That run fails alone.
-        cause = "it or its sidecar is faulty"
+        cause, remedy = "it or its sidecar is faulty", "repair it"
     else:
         ours, theirs = (split_name(path)[0].get("dir") for path in (first.path, image))
         if other.follows(first) and ours and theirs and ours != theirs:
             cause = "its sidecar gives it the phase-encoding direction of the series"
+            remedy = "check PhaseEncodingDirection in both"
         elif other.opposes(first) and differ_in_shim(*sidecars):
-            cause = "it has another ShimSetting"
+            cause, remedy = "it has another ShimSetting", "link it by B0FieldSource to use it"
         else:
             return other.opposes(first) and split_name(image)[1] in _USABLE
-    notes.append(f"{image.name} was passed over for the field, because {cause}.")
+    warnings.append(f"{image.name} was passed over for the field, because {cause}; {remedy}.")
     return False
 
 

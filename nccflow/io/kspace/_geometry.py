@@ -21,7 +21,10 @@ def locate(imaging: Readouts, encoding: Encoding) -> tuple[NDArray, NDArray, boo
     frame = frames[0].astype(float)
     oriented = _is_frame(frame)
     if not oriented:
-        warn("The file does not orient its image, so its axes are taken to be LPS.")
+        warn(
+            "The file does not orient its image, so its axes are taken to be LPS; "
+            "check left and right against a scanner's image."
+        )
         frame = np.eye(3)
     elif not np.allclose(frames, frames[0], atol=1e-3):
         raise InputError(

@@ -146,7 +146,10 @@ def _as_readouts(path: PathLike, group: _Group) -> Readouts:
         heads["bvalue"][listed] = header.bvals[heads[counter][listed]]
         heads["direction"][listed] = header.bvecs[heads[counter][listed]]
     elif protocol.diffusion and counter is None:
-        doubt = "The header names no diffusionDimension, so its diffusion table is ignored."
+        doubt = (
+            "The header names no diffusionDimension, so its diffusion table is ignored; "
+            "give the table as files (--bval and --bvec)."
+        )
         protocol = replace(protocol, table_doubt=doubt)
 
     if "siemens" in header.vendor.lower():

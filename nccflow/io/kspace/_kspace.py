@@ -276,7 +276,10 @@ def _split_archive(path: PathLike) -> tuple[NDArray, dict[str, Any]]:
         raise InputError(f"{path} holds {sorted(arrays)}; call the array of samples kspace.")
     values = arrays.pop("kspace")
     if unknown := sorted(set(arrays) - set(_ENTRIES)):
-        warn(f"The arrays {unknown} are ignored; beside kspace, only {_ENTRIES} are read.")
+        warn(
+            f"The arrays {unknown} are ignored; beside kspace, only {_ENTRIES} are read. "
+            "Rename them if they are meant to be used."
+        )
     return values, {name: arrays[name] for name in _ENTRIES if name in arrays}
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
-from nccflow.core import InputError, PathLike, warn
+from nccflow.core import InputError, PathLike, note, warn
 from nccflow.io._gradients import ExactTable, check_bvals, convert_frame, unit_vectors
 from nccflow.io.kspace._acquisition import KSpace, Slices, central
 from nccflow.io.kspace._arrays import kind_of
@@ -51,7 +51,7 @@ def open_scan(path: PathLike, b0_threshold: float, *, has_table: bool) -> KSpace
     if (noise := _noise(measurements, data.shape[0])) is not None:
         arguments["noise_scan"] = noise
     elif any(readouts["noise"].any() for readouts in measurements):
-        warn("The noise readouts come from other channels than the image, and are ignored.")
+        note("The noise readouts come from other channels than the image, and are ignored.")
     gtab = None if has_table else _gradient_table(layout, affine, b0_threshold)
     acquisition = _describe(layout) if layout.is_epi else {}
     matrix = encoding.matrix[: encoding.ndim]
@@ -84,7 +84,7 @@ def _cartesian(layout: Layout, slices: NDArray) -> tuple[Slices, dict[str, Any]]
     if n_empty := np.count_nonzero(~filled.any(axis=tuple(range(filled.ndim - 2)))):
         warn(
             f"No readout belongs to {n_empty} of the {len(slices) * layout.n_volumes} images, "
-            "as if the scan was stopped early; they are left zero."
+            "as if the scan was stopped early; they are left zero, so leave them out of any fit."
         )
     _check_directions(layout, slices[len(slices) // 2])
     arguments: dict[str, Any] = {"sampling": filled}

@@ -51,7 +51,10 @@ def sort_readouts(readouts: Readouts, has_table: bool) -> Layout:
     encoding = with_oversampling(encoding, imaging)
     counters = _volume_counters(imaging, is_epi, has_table or readouts.protocol.diffusion)
     if is_epi and (start := _incomplete_shot(imaging, counters)) is not None:
-        warn("The scan was stopped within an echo train, whose lines are left out.")
+        warn(
+            "The scan was stopped within an echo train, whose lines are left out; "
+            "do not use the last image."
+        )
         return sort_readouts(readouts.where(readouts["address"] < start), has_table)
     volume = _number(imaging, counters)
     reference = measured.where(measured["calibration"])

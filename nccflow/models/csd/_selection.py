@@ -221,7 +221,8 @@ def _anisotropic(fa: NDArray, threshold: float) -> NDArray[np.intp]:
             )
         warn(
             f"Only {np.count_nonzero(fa >= threshold)} voxels have an FA above {threshold:g}; "
-            f"the response comes from those above {_LOWERED * reached:.2f}."
+            f"the response comes from those above {_LOWERED * reached:.2f}, and may be too "
+            "broad. Check its voxels, or set fa_threshold (--fa-threshold)."
         )
         threshold = _LOWERED * reached
     return np.flatnonzero(fa >= threshold)

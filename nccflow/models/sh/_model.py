@@ -146,7 +146,8 @@ class SphHarmModel(shm.SphHarmModel):
         if reader.saw_negatives:
             warn(
                 "The data has negative values, so it was processed and its noise is not "
-                f"non-central chi; the {method} fit takes them as zero."
+                f"non-central chi; the {method} fit takes them as zero. Give the raw series if you "
+                "can."
             )
         return SphHarmFit(
             self,
@@ -297,6 +298,8 @@ def _resolve_order(order: int | None, directions: NDArray, shell: int) -> int:
     if n_coefficients(order) > distinct:
         warn(
             f"Order {order} has {n_coefficients(order)} coefficients but b={shell} has {distinct} "
-            "distinct directions; the finest detail then comes from the smoothing, not the data."
+            "distinct directions; the finest detail then comes from the smoothing, not the data. "
+            "Lower sh_order_max "
+            "(--sh-order-max), or leave it out."
         )
     return int(order)

@@ -4,7 +4,7 @@ import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
 from numpy.typing import NDArray
 
-from nccflow.core import InputError, warn
+from nccflow.core import InputError, note
 from nccflow.core.shells import encoding_shapes, shells
 from nccflow.kernels import Voxels
 from nccflow.models.sh._basis import supported_order
@@ -61,7 +61,7 @@ def fittable_shells(gtab: GradientTable) -> list[int]:
             "No shell has the 6 directions, spread over the sphere, that spherical harmonics need."
         )
     if poor:
-        warn(
+        note(
             f"Too few directions for spherical harmonics at b={', '.join(map(str, poor))}, so "
             "there are no such maps for those volumes."
         )
