@@ -5,7 +5,6 @@ from nccflow.correction._correct import correct
 from nccflow.correction._denoise import denoise_aligned, gather_aligned
 from nccflow.correction._estimate import estimate_alignment
 from nccflow.correction._runs import USUAL_READOUT, Run
-from nccflow.correction.outliers import judge
 from nccflow.correction.resampling import Corrected, apply_alignment
 from nccflow.correction.susceptibility import choose_pair, estimate_field
 

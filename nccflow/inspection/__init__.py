@@ -6,5 +6,6 @@ from nccflow.inspection._findings import Finding, Stage, enforce
 from nccflow.inspection._inspect import Inspection, inspect_at, inspect_series, kept_volumes
 from nccflow.inspection._kind import check_labels
 from nccflow.inspection._neighbours import neighbour_correlation
+from nccflow.inspection._outliers import judge
 
 __all__ = ["Finding", "Inspection", "inspect_series"]

@@ -1,10 +1,10 @@
 """What a correction measured, and what it left, judged by the rules of the inspection."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from nccflow.correction import Corrected, Run
 from nccflow.inspection._findings import Finding, Stage
 from nccflow.inspection._gain import check_gain
 from nccflow.inspection._motion import check_motion, from_centre, judge_motion
@@ -12,8 +12,11 @@ from nccflow.inspection._slices import check_slices, describe_losses
 from nccflow.inspection._summary import SeriesSummary, coarsen
 from nccflow.inspection._table import Table
 
+if TYPE_CHECKING:
+    from nccflow.correction import Corrected, Run
 
-def inspect_correction(result: Corrected, runs: Sequence[Run], radius: float) -> list[Finding]:
+
+def inspect_correction(result: "Corrected", runs: Sequence["Run"], radius: float) -> list[Finding]:
     """Return the faults that were taken out of `runs`, and those that the `result` still has.
 
     `radius` is that of the brain, in mm. A move between two runs is no fault.

@@ -14,7 +14,8 @@ from nccflow.inspection._table import Table
 
 _LIMIT = 0.5  # Least motion reported, in voxels, as an RMS over the object's surface.
 _EDDY_LIMIT = 1.0  # The same for eddy currents, which most scans have, and between shells.
-_LARGE_EDDY = 2.0  # Up to this, eddy currents are those of an ordinary scan, and only a note.
+# Eddy currents are ordinary, and only a note, up to this size and in this share of the volumes.
+_LARGE_EDDY, _FEW_VOLUMES = 2.0, 0.2
 _Z_THRESHOLD = 3.0  # Standard errors that a displacement must exceed.
 # Least share of the difference between two images that motion must explain.
 _LEAST_EXPLAINED = 0.42
@@ -86,9 +87,10 @@ def judge_motion(distance: NDArray, head: NDArray, stage: Stage) -> list[Finding
         return []
     size = float(distance[volumes].max())
     kind = "motion" if moved.any() else "eddy"
-    cause = "Motion or eddy currents" if moved.any() else "Eddy currents"
+    cause = "Motion or eddy currents" if moved.any() else "Eddy currents or motion"
     fault = f"{cause} displace {named('volume', volumes)} by up to {size:.1f} voxels"
-    if kind == "eddy" and size < _LARGE_EDDY and stage is not Stage.MEASURED:
+    is_ordinary = size < _LARGE_EDDY and len(volumes) <= _FEW_VOLUMES * len(distance)
+    if kind == "eddy" and is_ordinary and stage is not Stage.MEASURED:
         return [Finding(kind, "note", f"{fault}, as in many scans.", numbers(volumes), size=size)]
     harm = "which blurs the maps and raises FA at edges"
     return [stage.finding(kind, fault, harm, volumes, size)]

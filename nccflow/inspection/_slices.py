@@ -1,6 +1,6 @@
 """Slices that lost their signal, as when the head moves during the diffusion gradients.
 
-The correction's rule decides. Here it is given a prediction that needs no registration: a slice
+The rule is that of the correction. Here it gets a prediction that needs no registration: a slice
 should be as bright as in the rest of its shell, as its neighbours, and as in nearby directions.
 """
 
@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from nccflow.core import briefly, spans
-from nccflow.correction import judge
 from nccflow.inspection._findings import Finding, Stage
+from nccflow.inspection._outliers import judge
 from nccflow.inspection._summary import LEAST_SLICES, SeriesSummary
 from nccflow.inspection._table import Table
 

@@ -81,7 +81,8 @@ def bench_valid():
 
     Some real scans do have findings, with sizes in voxels or as a share: {Findings|32dir} in 32dir,
     {Findings|prisma hf} in prisma hf, {Findings|ap} in ap, {Findings|pa} in pa,
-    {Findings|quantised} in quantised, and {Findings|dropout} in dropout.
+    {Findings|quantised} in quantised, and {Findings|dropout} in dropout. Those of eddy currents are
+    notes.
     """
     rows = []
     for name in (*SCANS, *CORRUPTED_SCANS):

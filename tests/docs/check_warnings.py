@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
-ISSUERS = ("warn", "notes.append", "warnings.append")
+ISSUERS = ("warn", "warnings.append", "skipped.append")
 LEAST_LETTERS = 15  # With fewer, a call only passes on a message that was written elsewhere.
 LEAST_WARNINGS = 50  # Finding no more means that `messages` misses a way to warn.
 
@@ -29,7 +29,9 @@ def messages():
                 yield path.name, text_of(node)
             if isinstance(node, ast.FunctionDef) and path.parent.name == "inspection":
                 words = text_of(node).split("|")
-                if "Finding(" in ast.unparse(node) and {"warning", "no fit"} & set(words):
+                source = ast.unparse(node)
+                is_finding = "Finding(" in source and {"warning", "no fit"} & set(words)
+                if (is_finding and node.name != "finding") or "stage.finding(" in source:
                     yield path.name, text_of(node)
 
 

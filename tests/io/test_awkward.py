@@ -17,6 +17,7 @@ from nccflow.kernels._voxels import as_mask
 from nccflow.models import estimate_response
 from nccflow.simulate import make_phantom
 from tests.support.commands import refuse, succeed
+from tests.support.notes import noted
 from tests.support.study import AFFINE, save, write_study
 
 BALL = np.linalg.norm(np.indices((20, 20, 20)) - 9.5, axis=0) < 7
@@ -43,7 +44,7 @@ def test_lengths_are_read_as_millimetres_and_written_as_they_came(tmp_path, unit
 
 
 def test_a_unit_that_no_scanner_could_mean_is_taken_for_millimetres(tmp_path):
-    with pytest.warns(DataWarning, match="2 metres"):
+    with noted("2 metres"):
         grid = open_image(with_unit(tmp_path / "a.nii", AFFINE, "meter")).grid
     assert grid.voxel_size == pytest.approx((2, 2, 2.5))
 
@@ -64,7 +65,7 @@ def test_a_soft_mask_is_cut_at_half_its_height(tmp_path, kind, height):
     ball = height * BALL.astype(float)
     soft = ndimage.shift(ball, 0.3) if kind == "spline" else ndimage.gaussian_filter(ball, 0.8)
     path = save(tmp_path / "m.nii", soft)
-    with pytest.warns(DataWarning, match="fractional values"):
+    with noted("fractional values"):
         mask = load_mask(path, open_image(path).grid)
     assert mask.sum() == pytest.approx(BALL.sum(), rel=0.06)
 

@@ -1,4 +1,5 @@
 import json
+import re
 
 import nibabel as nib
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import ndimage
 
 from nccflow import DataWarning, InputError, denoise, estimate_noise
 from nccflow.simulate import add_noise, make_phantom
+from tests.support.notes import noted
 
 PHANTOM = make_phantom((44, 44, 10), shells=((1000, 20), (3000, 20)), n_b0=2)
 SIGNAL, GTAB, MASK = PHANTOM.signal, PHANTOM.gtab, PHANTOM.mask
@@ -47,10 +49,10 @@ def test_correlated_coils_keep_the_floor_of_the_air(correlation):
         40 * np.random.default_rng(0).standard_normal((2, *SIGNAL.shape, 4)) @ mixing.T
     )
     data = np.linalg.norm(SIGNAL[..., None] / 2 + real + 1j * imaginary, axis=-1)
-    with pytest.warns(DataWarning, match="correlated coils"):
+    with noted("correlated coils"):
         noise = estimate_noise(data, GTAB)
     assert np.median((noise.n_coils * noise.sigma**2)[MASK]) == pytest.approx(4 * 40**2, rel=0.1)
-    with pytest.warns(DataWarning, match="correlated coils"):
+    with noted("correlated coils"):
         error = (denoise(data, gtab=GTAB) - SIGNAL)[MASK]
     assert abs(error[:, GTAB.bvals == 3000].mean()) < 0.2 * 40
     assert estimate_noise(data, GTAB, n_coils=3.5).n_coils == 3.5
@@ -64,9 +66,9 @@ def test_one_hot_voxel_does_not_change_the_estimate():
     assert noise.n_coils == pytest.approx(4, rel=0.05)
 
 
-def test_short_series_at_high_snr_warns_that_sigma_may_be_high():
+def test_short_series_at_high_snr_notes_that_sigma_may_be_high():
     phantom = make_phantom((32, 32, 8), shells=((1000, 6),), n_b0=1)
-    with pytest.warns(DataWarning, match="7 volumes at this SNR"):
+    with noted("7 volumes at this SNR"):
         noise = estimate_noise(add_noise(phantom.signal, 15), phantom.gtab, method="tissue")
     assert 15 < noise.details["MedianSigma"] < 15 * 1.4
 
@@ -87,13 +89,24 @@ def test_quiet_air_does_not_lower_the_sigma_of_the_object():
 
 @pytest.mark.parametrize("crop", [False, True])
 @pytest.mark.parametrize("gtab", [GTAB, None])
-def test_without_air_n_is_assumed_with_a_warning(crop, gtab):
+def test_without_air_n_is_assumed_with_a_note(crop, gtab):
     data = add_noise(SIGNAL, 50) * MASK[..., None]
-    with pytest.warns(DataWarning, match="no usable air"):
+    with noted("N=1 is assumed"):
         noise = estimate_noise(data[11:33, 11:33] if crop else data, gtab)
     assert noise.n_coils == 1
     assert noise.details["Source"] == {"NCoils": "assumed", "Sigma": "tissue"}
     assert noise.details["MedianSigma"] == pytest.approx(50, rel=0.04)
+
+
+def test_an_assumed_n_is_a_warning_only_where_it_could_matter():
+    def masked(sigma):
+        return add_noise(SIGNAL, sigma, 8) * MASK[..., None]
+
+    with pytest.warns(DataWarning, match="allow an N of up to") as caught:
+        estimate_noise(masked(40), GTAB)
+    assert float(re.search(r"up to ([0-9.]+),", str(caught[0].message))[1]) >= 8
+    estimate_noise(masked(40), GTAB, sum_of_squares=False)
+    estimate_noise(masked(2), GTAB)
 
 
 def test_ghosts_edge_lines_and_spikes_do_not_bias_the_air():

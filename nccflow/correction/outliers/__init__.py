@@ -2,4 +2,4 @@
 
 from nccflow.correction.outliers._gains import gains_over_time
 from nccflow.correction.outliers._repair import Repaired
-from nccflow.correction.outliers._slices import find_lost, judge
+from nccflow.correction.outliers._slices import find_lost

@@ -300,6 +300,6 @@ def _resolve_order(order: int | None, directions: NDArray, shell: int) -> int:
             f"Order {order} has {n_coefficients(order)} coefficients but b={shell} has {distinct} "
             "distinct directions; the finest detail then comes from the smoothing, not the data. "
             "Lower sh_order_max "
-            "(--sh-order-max), or leave it out."
+            "(--sh-order), or leave it out."
         )
     return int(order)

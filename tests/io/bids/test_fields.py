@@ -27,8 +27,8 @@ def dataset(root, images):
 
 
 def found(series):
-    images, notes = find_field_images(series)
-    return [path.name[12:-7] for path in images], " ".join(notes)
+    images, warnings, notes = find_field_images(series)
+    return [path.name[12:-7] for path in images], " ".join(warnings + notes)
 
 
 @pytest.mark.parametrize(
@@ -82,6 +82,13 @@ def test_the_field_follows_the_first_link_that_works(tmp_path, own, others, expe
     images, notes = found(next(x for x in series if f"{x.stem}_dwi" == DWI))
     assert images == expected
     assert note in notes and bool(note) == bool(notes)
+
+
+@pytest.mark.parametrize(("others", "is_warning"), [({}, True), ({"dir-y_dwi": PA}, False)])
+def test_a_broken_link_is_a_warning_only_if_it_costs_the_field(tmp_path, others, is_warning):
+    series = dataset(tmp_path, {DWI: {**AP, "B0FieldSource": "typo"}, **others})
+    _, warnings, notes = find_field_images(series[0])
+    assert (len(warnings), len(notes)) == (is_warning, not is_warning)
 
 
 def test_each_run_takes_the_image_whose_name_is_most_like_its_own(tmp_path):
