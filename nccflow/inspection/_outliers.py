@@ -10,7 +10,9 @@ _MOST_OWN_SPREAD = 0.06  # However often a slice was lost, a loss of 30% still s
 _SAME_TIME = 1e-3  # In seconds.
 
 
-def judge(ratios: NDArray, counts: NDArray, times: NDArray | None) -> NDArray[np.bool_]:
+def judge(
+    ratios: NDArray, counts: NDArray, times: NDArray | None, least: float = _LEAST_LOSS
+) -> NDArray[np.bool_]:
     """Return which of (volumes, slices) are lost, from their sums over their predictions.
 
     `counts` are the points in each sum, and a ratio of NaN cannot be judged.
@@ -28,14 +30,14 @@ def judge(ratios: NDArray, counts: NDArray, times: NDArray | None) -> NDArray[np
     if len(ratios) >= _OWN_SPREAD_VOLUMES:  # One bundle can fill a slice at the end of the brain.
         own = [1.4826 * _median(np.abs(column - _median(column))) for column in losses.T]
         spread = np.maximum(spread, np.minimum(own, _MOST_OWN_SPREAD))
-    lost = losses > np.maximum(_LEAST_LOSS, _DEVIATIONS * spread)
+    lost = losses > np.maximum(least, _DEVIATIONS * spread)
     for together in _excitations(times):
         # An excitation is lost if most of its slices are. That decides its small slices too.
         for volume in range(len(ratios)):
             chosen = together[judged[volume, together]]
             limits = _DEVIATIONS * spread[volume, chosen] / np.sqrt(max(len(chosen), 1))
-            if 2 * np.sum(losses[volume, chosen] > np.maximum(_LEAST_LOSS, limits)) > len(chosen):
-                unsure = ~judged[volume, together] | (losses[volume, together] > _LEAST_LOSS / 2)
+            if 2 * np.sum(losses[volume, chosen] > np.maximum(least, limits)) > len(chosen):
+                unsure = ~judged[volume, together] | (losses[volume, together] > least / 2)
                 lost[volume, together[unsure]] = True
     return lost
 

@@ -81,7 +81,8 @@ def test_the_steps_one_by_one_give_what_run_gives(finished, out):
     assert sigma.stat().st_mtime_ns == stamp
     denoised, mask = (next(out.glob(f"*{x}.nii.gz")) for x in ("denoised_dwi", "brain_mask"))
     assert succeed("tensor", denoised, out, "--mask", mask).stderr == ""
-    assert "fitted as it is" in succeed("run", denoised, out / "run").stderr
+    assert succeed("run", denoised, out / "run").stderr == ""
+    assert "fitted as it is" in sidecar(tensor_map(out / "run", "fa"))["Notes"][0]
     for name in ("fa", "fastd", "flags"):
         np.testing.assert_array_equal(load(tensor_map(out, name)), load(tensor_map(whole, name)))
     refuse(r"nii\.gz is already denoised", "denoise", denoised, out / "again")

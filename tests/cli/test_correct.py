@@ -10,11 +10,11 @@ import pytest
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from nccflow import TensorModel
+from nccflow import DataWarning, TensorModel
 from nccflow.core import beside
 from nccflow.core.shells import subtable
 from nccflow.io import Results, open_series
-from nccflow.runner import init_series_wf
+from nccflow.steps import check_runs, open_runs
 from tests.support.cluster import requests, require_slurm
 from tests.support.commands import refuse, succeed, tensor_map
 from tests.support.dataset import LINEAR, bids, results, table
@@ -119,10 +119,10 @@ def test_one_command_goes_from_raw_images_to_corrected_maps(head, scans, pair, t
 def test_what_cannot_be_corrected_is_named(tiny, tmp_path, entries, flags, ran, note):
     path = write_run(tmp_path / "ap.nii.gz", acquire(tiny, eddy=0.02), tiny.affine, **entries)
     result = succeed("denoise", path, tmp_path / "out", "--correct", *flags)
-    assert re.search(f"^Warning: .*{note}", result.stderr, re.M)
+    assert "Susceptibility" not in result.stderr and "Fourier" not in result.stderr
     record = sidecar(tmp_path / "out/ap_desc-preproc_dwi.nii.gz")
     assert record["Correction"]["Steps"] == ran.split()
-    assert re.search(note, " ".join(record["Warnings"]))
+    assert re.search(note, " ".join(record["Warnings"] + record["Notes"]))
     assert not list(tmp_path.glob("out/*fieldmap*"))
 
 
@@ -133,8 +133,9 @@ def test_without_denoising_no_likelihood_is_used_and_the_mask_is_kept(head, pair
         beside(pair[1], ending).unlink()
     flags = ("--correct", "--no-denoise", "--mask", mask, "--reverse-pe", pair[1])
     said = succeed("tensor", pair[0], out, *flags).stderr
-    assert "noise floor stays in" in said and "taken to be opposite" in said
+    assert "noise floor stays in" in said
     found = read(out, "ap")
+    assert "taken to be opposite" in " ".join(found.sidecars["desc-preproc_dwi"]["Notes"])
     assert found.sidecars["desc-preproc_dwi"]["NoiseFloor"] == "altered"
     assert found.parameters("model-tensor_param-fa_dwimap")["FitMethod"] == "CNLS"
     np.testing.assert_array_equal(load(tensor_map(out, "fa")) > 0, small)
@@ -183,10 +184,9 @@ def test_missing_values_are_not_fitted_as_zeros(head, tmp_path):
 def test_another_shim_is_named(pair, tmp_path):
     for shim, path in enumerate(pair):
         beside(path, ".json").write_text(json.dumps({**sidecar(path), "ShimSetting": [shim]}))
-    workflow = init_series_wf(
-        {"in_file": pair[0], "reverse_file": pair[1], "correct": True}, tmp_path
-    )
-    assert "shimmed again" in workflow.get_node("publish").inputs.notes[0]
+    options = {"in_file": pair[0], "reverse_file": [pair[1]], "correct": True}
+    with pytest.warns(DataWarning, match="shimmed again"):
+        check_runs(open_runs(options), options)
 
 
 def test_runs_are_joined_as_they_lie_without_the_correction(tiny, tmp_path):
@@ -196,8 +196,8 @@ def test_runs_are_joined_as_they_lie_without_the_correction(tiny, tmp_path):
     ]
     out = tmp_path / "out"
     refuse("its own noise", "run", *runs, out, "--join", "--no-denoise")
-    said = succeed("denoise", *runs, out, "--join", "--leave-out", "3,17").stderr
-    assert "joined as they lie" in said
+    succeed("denoise", *runs, out, "--join", "--leave-out", "3,17")
+    assert "joined as they lie" in sidecar(out / "dwi_desc-preproc_dwi.nii.gz")["Notes"][0]
     parts = [out / f"dwi_run-{n}_desc-denoised_dwi.nii.gz" for n in (1, 2)]
     assert [sidecar(x)["Inspection"]["LeftOut"] for x in parts] == [[3], [4]]
     joined = load(out / "dwi_desc-preproc_dwi.nii.gz")
@@ -211,9 +211,23 @@ def test_what_the_correction_leaves_is_said_with_the_volume_s_number(head, tmp_p
     scan = scan._replace(data=scan.data[..., order], gtab=subtable(scan.gtab, order))
     path = write_run(tmp_path / "x.nii", scan, head.affine)
     said = succeed("denoise", path, tmp_path / "out", "--correct", "--leave-out", 0).stderr
-    assert re.search(r"did not replace slice 11 of volume 0 \(rows of the confounds table", said)
+    assert re.search(r"lost.* slice 11 of volume 1 \(counted.* after the correction", said)
+    assert said.count("Signal is lost") == 1 and "--correct" not in said
     columns = read(tmp_path / "out", "x").columns("desc-confounds_timeseries")
     assert columns["input_volume"].tolist() == list(range(1, 14))
+
+
+def test_a_replaced_slice_is_counted_in_its_own_run(head, tmp_path):
+    scans = acquire(head), acquire(head, losses=[(5, 11, 0.7)], seed=2)
+    runs = [
+        write_run(tmp_path / f"{n}.nii", x, head.affine, "j")
+        for n, x in zip("ab", scans, strict=True)
+    ]
+    flags = ("--join", "--correct", "--already-denoised", "--leave-out", 15)
+    assert "Signal is lost" not in succeed("tensor", *runs, tmp_path / "out", *flags).stderr
+    found = Results((tmp_path / "out").iterdir(), "joined", ["a", "b"])
+    assert [run.faults("lost-slice") for run in found.runs] == [[], [(5, 11)]]
+    assert "slice 11 of volume 18" in " ".join(found.sidecars["desc-preproc_dwi"]["Notes"])
 
 
 def test_a_mask_loses_what_moved_out_of_view_and_unsigned_runs_are_doubted(head, tmp_path):
@@ -223,8 +237,9 @@ def test_a_mask_loses_what_moved_out_of_view_and_unsigned_runs_are_doubted(head,
     np.savetxt(beside(runs[1], ".bval"), 1.5 * head.gtab.bvals[None])  # A shell of its own.
     mask = save(tmp_path / "mask.nii", np.ones(head.mask.shape, "u1"), head.affine)
     flags = ("--join", "--correct", "--mask", mask, "--already-denoised", "--no-inspect")
-    said = succeed("tensor", *runs, tmp_path / "out", *flags).stderr
-    assert "moved out of the field of view" in said and "--pe-dir AP,PA" in said
+    succeed("tensor", *runs, tmp_path / "out", *flags)
+    said = " ".join(sidecar(tensor_map(tmp_path / "out", "fa"))["Notes"])
+    assert "moved out of the field of view" in said and "as if they shared" in said
     kept = load(tmp_path / "out/joined_desc-preproc_mask.nii.gz")
     assert not kept[8:-8, 8:-8, -1].any() and kept[8:-8, 8:-8, 2:-6].all()
 

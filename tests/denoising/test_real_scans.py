@@ -37,7 +37,7 @@ def test_a_brain_keeps_its_anisotropy(real_data, name, snr, share):
     [
         ("prisma ap", (0.9, 1.2), (70, 130), []),
         ("cima", (14, 26), (80, 100), []),
-        ("terra", (14, 26), (40, 50), ["varies more than noise"]),
+        ("terra", (14, 26), (40, 50), []),
         ("philips", (1, 1), (250, 700), []),
         ("quantised", (0.9, 1.2), (2, 5), []),
         ("multishell", (0.9, 1.5), (7, 13), ["negative values"]),

@@ -126,9 +126,9 @@ def test_the_response_is_that_of_amp2response():
 
 def test_each_shell_gets_the_fit_of_the_model():
     study = write_study("in", shape=(10, 10, 4), shells=((200, 3), (1000, 20), (2500, 30)))
-    with pytest.warns(DataWarning, match="Too few directions .* b=200"):
-        outputs = FitSH(in_file=study.dwi, mask_file=study.mask, sigma=SIGMA).run().outputs
+    outputs = FitSH(in_file=study.dwi, mask_file=study.mask, sigma=SIGMA).run().outputs
     assert outputs.shells == [1000, 2500]
+    assert "harmonics at b=200" in sidecar(outputs.out_file)["Notes"][0]
     assert outputs.out_file == outputs.coeff_files[1]
     assert Path(outputs.out_file).name == "sub-01_model-sh_param-signal_desc-b2500_dwimap.nii.gz"
     for i, shell in enumerate(outputs.shells):

@@ -60,7 +60,6 @@ def test_a_faulty_entry_is_named(entry):
         read(**entry)
 
 
-@pytest.mark.filterwarnings("ignore::nccflow.DataWarning")
 @pytest.mark.parametrize(
     ("run", "reverse", "expected"),
     [

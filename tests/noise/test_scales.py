@@ -164,15 +164,15 @@ def test_the_scales_are_recorded_and_travel_with_the_sigma_map(tmp_path, monkeyp
     sigmas, truth = LEVELS["a noisier shell"][0], study.phantom
     data = noisy(truth.signal, sigmas)
     save(study.dwi, data)
-    said = succeed("run", study.dwi, "out", "--leave-out", 5).stderr
-    assert "times as high in volumes 22 to 41 as in volumes 0 to 4 and 6 to 21" in said
+    assert not succeed("run", study.dwi, "out", "--leave-out", 5).stderr
     denoised = tmp_path / "out/sub-01_desc-denoised_dwi.nii.gz"
+    (said,) = sidecar(denoised)["Notes"]
+    assert "times as high in volumes 22 to 41 as in volumes 0 to 4 and 6 to 21" in said
     found = np.multiply(*map(sidecar(denoised).get, ("MedianSigma", "VolumeScales")))
     assert found == pytest.approx(np.delete(sigmas, 5), rel=0.04)
     assert "own level" in (tmp_path / "out/sub-01_report.html").read_text("utf-8")
 
-    with pytest.warns(DataWarning, match="times as high"):
-        sigma = EstimateNoise(in_file=study.dwi).run().outputs.sigma_file
+    sigma = EstimateNoise(in_file=study.dwi).run().outputs.sigma_file
     next(tmp_path.glob("*sigma*.json")).unlink()  # As Nipype does with what no port names.
     fit = FitTensor(in_file=study.dwi, sigma=sigma, n_coils=1, mask_file=study.mask).run().outputs
     noise = NoiseModel(1, volume_scales=sigmas)

@@ -1,7 +1,6 @@
 """The stage between the runs and the fits: what travels through the lab's step, and joined runs."""
 
 import json
-from contextlib import nullcontext
 
 import nibabel as nib
 import numpy as np
@@ -97,10 +96,10 @@ def test_runs_keep_their_own_noise_and_directions_when_joined(study, tmp_path, c
     image = nib.Nifti1Image(add_noise(phantom.signal, 2 * SIGMA), AFFINE).slicer[::-1]
     image.to_filename(other.dwi)
     other.bval.with_suffix(".json").write_text('{"EchoTime": 0.07, "RepetitionTime": 4}')
-    with pytest.warns(DataWarning, match="joined as they lie") if not change else nullcontext():
-        outputs = fit_together(tmp_path, [study.dwi, other.dwi], change and lab_step(change))
+    outputs = fit_together(tmp_path, [study.dwi, other.dwi], change and lab_step(change))
 
     carried = sidecar(outputs["receive" if change else "join"].out_file)
+    assert any("joined as they lie" in x for x in carried["Notes"]) == (not change)
     assert carried["EchoTime"] == 0.07 and "PhaseEncodingDirection" not in carried
     assert [x.get("PhaseEncodingDirection") for x in carried["Runs"]] == ["j-", None]
     assert [x["MedianSigma"] for x in carried["Runs"]] == pytest.approx([SIGMA, 2 * SIGMA], rel=0.1)
