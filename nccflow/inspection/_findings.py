@@ -47,6 +47,7 @@ class Stage(Enum):
     """Where a series stands to its correction, which decides what a finding of a fault advises."""
 
     RAW = "Correct the series when you denoise or fit it (--correct, or nccflow.correct)."
+    IRREPARABLE = "No other b=0 image can replace it, so do not use that part of the maps."
     MEASURED = "This is before the correction."
     CORRECTED = (
         "This is after the correction; look at the corrected series, and leave out the volumes or "

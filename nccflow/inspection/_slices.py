@@ -49,6 +49,8 @@ def check_slices(summary: SeriesSummary, table: Table, axis: int, stage: Stage) 
     signal, loss = results[axis]
     areas = summary.profiles[axis][1]
     corrupted = np.flatnonzero(loss @ areas > _CORRUPTED * areas.sum())
+    if len(table.b0s) == 1 and np.array_equal(np.flatnonzero(loss.any(axis=1)), table.b0s):
+        stage = Stage.IRREPARABLE
     return Slices(describe_losses(loss, axis, stage), axis, signal, corrupted)
 
 

@@ -211,7 +211,7 @@ def test_what_the_correction_leaves_is_said_with_the_volume_s_number(head, tmp_p
     scan = scan._replace(data=scan.data[..., order], gtab=subtable(scan.gtab, order))
     path = write_run(tmp_path / "x.nii", scan, head.affine)
     said = succeed("denoise", path, tmp_path / "out", "--correct", "--leave-out", 0).stderr
-    assert re.search(r"lost.* slice 11 of volume 1 \(counted.* after the correction", said)
+    assert re.search(r"lost.* slice 11 of volume 1 \(counted.* No other b=0 image", said)
     assert said.count("Signal is lost") == 1 and "--correct" not in said
     columns = read(tmp_path / "out", "x").columns("desc-confounds_timeseries")
     assert columns["input_volume"].tolist() == list(range(1, 14))

@@ -75,6 +75,12 @@ def test_a_lost_slice_is_found_along_any_axis(series, axis):
     assert found.slice_signal[volume, 9] == pytest.approx(left, abs=0.03)
 
 
+@pytest.mark.parametrize(("series", "helps"), [("one shell", False), ("two shells", True)])
+def test_the_correction_is_advised_only_if_it_can_replace_the_slice(series, helps):
+    corrupted = corruptions.lost_slices(*small(series), np.random.default_rng(0), b0=True)
+    assert ("--correct" in only("lost-slice", corrupted.data, corrupted.gtab).message) == helps
+
+
 @SERIES
 def test_the_size_of_a_shift(series):
     data, gtab = small(series)
