@@ -59,7 +59,7 @@ def describe_losses(loss: NDArray, axis: int, stage: Stage) -> list[Finding]:
     volumes, slices = np.nonzero(loss)
     if not len(volumes):
         return []
-    worst_first = sorted(set(volumes), key=lambda volume: -float(loss[volume].max()))
+    worst_first = sorted(set(volumes.tolist()), key=lambda volume: -float(loss[volume].max()))
     places = [
         f"{spans('slice', slices[volumes == v])} of {spans('volume', [v])}" for v in worst_first
     ]

@@ -303,8 +303,9 @@ def study(head, scans, tmp_path_factory):
 
 def test_a_study_finds_its_runs_and_its_fields(head, scans, study):
     root, out, said = study
-    assert "sub-3: sub-3_phasediff.nii.gz was not used" in said
-    assert "sub-1" not in said and "sub-2" not in said
+    assert said == ""
+    notes = sidecar(out / "sub-3/dwi/sub-3_desc-preproc_dwi.nii.gz")["Notes"]
+    assert "sub-3_phasediff.nii.gz was not used" in notes[0] and "--" not in " ".join(notes)
     assert max(fa_error(head, out / f"sub-{n}/dwi") for n in (1, 2)) < 0.045
     joined = sidecar(out / "sub-1/dwi/sub-1_desc-preproc_dwi.nii.gz")
     sigmas = [run["MedianSigma"] for run in joined["Runs"]]
@@ -315,6 +316,7 @@ def test_a_study_finds_its_runs_and_its_fields(head, scans, study):
         *targets
     }
     still = (out / "sub-3/dwi/sub-3_report.html").read_text("utf-8")
+    assert "sub-3_phasediff.nii.gz was not used" in still
     assert "none was found" in still and "Vos SB" not in still and "Vos SB" in page
     assert "Run 2: sub-1_dir-PA" in page and "Run 2: Noise was modelled" in page
 

@@ -29,7 +29,7 @@ def find_field_images(series: BIDSSeries) -> tuple[list[Path], list[str], list[s
     """
     root, own = series.root, [run.images[0] for run in series.members]
     encodings = [_encoding(root, path) for path in own]
-    first, warnings, notes = encodings[0], [], []
+    first, warnings, notes = encodings[0], list[str](), list[str]()
     sources = {x for path in own for x in _labels(read_metadata(root, path), "B0FieldSource")}
     by_source = _with_identifier(root, own[0].parents[1], sources) if sources else []
     if sources and not by_source:
