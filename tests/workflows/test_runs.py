@@ -83,6 +83,16 @@ def test_a_rescaled_series_loses_its_standard_errors_with_a_warning(study, tmp_p
     assert "no standard errors" in results.sidecars["report"]["Warnings"][0]
 
 
+def test_a_fault_is_judged_after_the_lab_s_step_and_not_before(tmp_path):
+    study = write_study(tmp_path, shape=(32, 32, 8), shells=((1000, 15),))
+    data = load(study.dwi)
+    data[:, :, 4, 9] *= 0.3
+    save(study.dwi, data)
+    with pytest.warns(DataWarning, match="slice 4 of volume 9.* after the correction"):
+        results = results_of(study, tmp_path, "nothing")
+    assert "--correct" not in " ".join(results.sidecars["report"]["Warnings"])
+
+
 def fit_together(folder, runs, preproc=None):
     workflow = init_dwi_wf(join=runs[1:], preproc=preproc, tensor_format="mrtrix", sh=False)
     workflow.base_dir, workflow.inputs.inputnode.in_file = str(folder), runs[0]

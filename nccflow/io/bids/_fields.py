@@ -34,8 +34,9 @@ def find_field_images(series: BIDSSeries) -> tuple[list[Path], list[str], list[s
     by_source = _with_identifier(root, own[0].parents[1], sources) if sources else []
     if sources and not by_source:
         warnings.append(
-            f"No image has the B0FieldIdentifier {listed(sorted(sources))}; correct the "
-            "B0FieldSource of the series."
+            f"No image has the B0FieldIdentifier {listed(sorted(sources))} in this session; "
+            "correct "
+            "the series' B0FieldSource, or link an image of another session by IntendedFor."
         )
     fieldmaps = _images(root / series.folder.parts[0], "fmap", "ses-*/fmap")
     intended = [path for path in fieldmaps if _is_intended(root, path, own)]
