@@ -7,10 +7,12 @@ from nccflow.inspection._coherence import (
     check_axes,
     describe_change,
 )
-from nccflow.inspection._findings import Finding, enforce
-from nccflow.inspection._inspect import Inspection, inspect_series, kept_volumes
+from nccflow.inspection._corrected import inspect_correction
+from nccflow.inspection._findings import Finding, Stage, enforce
+from nccflow.inspection._inspect import Inspection, inspect_at, inspect_series, kept_volumes
 from nccflow.inspection._kind import check_labels
 from nccflow.inspection._neighbours import neighbour_correlation
+from nccflow.inspection._outliers import judge
 from nccflow.inspection._summary import LEAST_SLICES
 
 __all__ = ["Finding", "Inspection", "inspect_series"]

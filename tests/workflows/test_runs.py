@@ -1,7 +1,6 @@
 """The stage between the runs and the fits: what travels through the lab's step, and joined runs."""
 
 import json
-from contextlib import nullcontext
 
 import nibabel as nib
 import numpy as np
@@ -84,6 +83,16 @@ def test_a_rescaled_series_loses_its_standard_errors_with_a_warning(study, tmp_p
     assert "no standard errors" in results.sidecars["report"]["Warnings"][0]
 
 
+def test_a_fault_is_judged_after_the_lab_s_step_and_not_before(tmp_path):
+    study = write_study(tmp_path, shape=(32, 32, 8), shells=((1000, 15),))
+    data = load(study.dwi)
+    data[:, :, 4, 9] *= 0.3
+    save(study.dwi, data)
+    with pytest.warns(DataWarning, match="slice 4 of volume 9.* after the correction"):
+        results = results_of(study, tmp_path, "nothing")
+    assert "--correct" not in " ".join(results.sidecars["report"]["Warnings"])
+
+
 def fit_together(folder, runs, preproc=None):
     workflow = init_dwi_wf(join=runs[1:], preproc=preproc, tensor_format="mrtrix", sh=False)
     workflow.base_dir, workflow.inputs.inputnode.in_file = str(folder), runs[0]
@@ -97,10 +106,10 @@ def test_runs_keep_their_own_noise_and_directions_when_joined(study, tmp_path, c
     image = nib.Nifti1Image(add_noise(phantom.signal, 2 * SIGMA), AFFINE).slicer[::-1]
     image.to_filename(other.dwi)
     other.bval.with_suffix(".json").write_text('{"EchoTime": 0.07, "RepetitionTime": 4}')
-    with pytest.warns(DataWarning, match="joined as they lie") if not change else nullcontext():
-        outputs = fit_together(tmp_path, [study.dwi, other.dwi], change and lab_step(change))
+    outputs = fit_together(tmp_path, [study.dwi, other.dwi], change and lab_step(change))
 
     carried = sidecar(outputs["receive" if change else "join"].out_file)
+    assert any("joined as they lie" in x for x in carried["Notes"]) == (not change)
     assert carried["EchoTime"] == 0.07 and "PhaseEncodingDirection" not in carried
     assert [x.get("PhaseEncodingDirection") for x in carried["Runs"]] == ["j-", None]
     assert [x["MedianSigma"] for x in carried["Runs"]] == pytest.approx([SIGMA, 2 * SIGMA], rel=0.1)
