@@ -28,7 +28,12 @@ _FORMERLY = {
 _HOMES = {
     f"nccflow.{old}": f"nccflow.{new}" for new, names in _FORMERLY.items() for old in names.split()
 }
-_RENAMED = {"CorrectedMask": "BrainMask", "_ReconOutputSpec": "ReconOutputSpec"}
+_RENAMED = {
+    "DenoiseAligned": "DenoiseForResampling",
+    "_DenoiseAlignedOutputSpec": "_DenoiseForResamplingOutputSpec",
+    "CorrectedMask": "BrainMask",
+    "_ReconOutputSpec": "ReconOutputSpec",
+}
 
 
 class _FormerModules(MetaPathFinder, Loader):

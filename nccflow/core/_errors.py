@@ -59,8 +59,8 @@ def recorded_notes() -> Iterator[list[str]]:
 
 @contextmanager
 def muted_warnings() -> Iterator[None]:
-    """Drop the `DataWarning`s of the block, because another step gives them."""
-    with warnings.catch_warnings():
+    """Drop the warnings and notes of the block, because another step gives them."""
+    with warnings.catch_warnings(), recorded_notes():
         warnings.simplefilter("ignore", DataWarning)
         yield
 

@@ -63,7 +63,7 @@ from nccflow.io._noise import (
 )
 from nccflow.io._responses import read_response, write_response
 from nccflow.io._results import Results, read_volume
-from nccflow.io._runs import Acquired, as_run, open_acquired
+from nccflow.io._runs import Acquired, as_run, check_joinable, open_acquired
 from nccflow.io._series import Series, joined_table, load_phase, open_series
 from nccflow.io._sidecars import describe_floor, read_sidecar, write_sidecar
 from nccflow.io._tensors import TENSOR_FORMATS, convert_kurtosis, convert_tensor

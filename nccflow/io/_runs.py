@@ -17,14 +17,17 @@ from nccflow.core import (
     beside,
     muted_warnings,
     note,
+    warn,
 )
 from nccflow.core.shells import subtable
 from nccflow.correction import Run, choose_pair
-from nccflow.io._encoding import Encoding, read_encoding, settle_encodings
+from nccflow.io._encoding import Encoding, differ_in_shim, read_encoding, settle_encodings
+from nccflow.io._files import is_among
 from nccflow.io._images import open_image
 from nccflow.io._series import Series, open_series
 from nccflow.io._sidecars import read_sidecar
 
+_SAME_ECHO = 0.001  # In seconds. It changes the signal of tissue by about 1%.
 _UNWEIGHTED = 0.8  # Of the brightest volume's mean. At b=200 a brain has less than this left.
 
 
@@ -56,6 +59,20 @@ class Acquired:
         return found
 
 
+def check_joinable(runs: Sequence[Series]) -> None:
+    """Refuse a run that is given twice, and warn of runs whose contrast differs."""
+    paths = [run.image.path for run in runs]
+    for number, path in enumerate(paths):
+        if is_among(path, paths[:number]):
+            raise InputError(f"{path} is given twice; join different runs.")
+    echoes = [x for run in runs if isinstance(x := run.sidecar.get("EchoTime"), float)]
+    if echoes and max(echoes) - min(echoes) > _SAME_ECHO:
+        warn(
+            f"The echo times of the runs differ ({min(echoes):g} to {max(echoes):g} s), and so "
+            "does their contrast, which biases a fit across them; process each run alone."
+        )
+
+
 def open_acquired(
     runs: Sequence[Series],
     *,
@@ -85,6 +102,17 @@ def open_acquired(
         for x, encoding in zip((*runs, *reverse), encodings, strict=True)
     ]
     choose_pair(blank[: len(runs)], blank[len(runs) :])
+    if len(runs) > 1 and not all(x.sign for x in encodings):
+        note(
+            "The runs are treated as if they shared their phase-encoding direction, which is "
+            "not known."
+        )
+    has_pair = any(x.opposes(encodings[0]) for x in encodings)
+    if has_pair and any(differ_in_shim(runs[0].sidecar, x.sidecar) for x in (*runs, *reverse)):
+        warn(
+            "The scanner was shimmed again between the images (ShimSetting), which changes the "
+            "field, so some distortion remains; check the corrected series."
+        )
     return Acquired(list(runs), reverse, encodings)
 
 

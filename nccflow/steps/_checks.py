@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from nccflow.core import InputError, listed, muted_warnings, note, warn, warn_unused
+from nccflow.core import InputError, listed, muted_warnings, note, warn_unused
 from nccflow.steps._correct import ALIGN, CORRECT
 from nccflow.steps._csd import CSD
 from nccflow.steps._noise import NOISE
@@ -28,7 +28,6 @@ from nccflow.steps._step import (
 )
 
 _OWN_FILES = ("in_file", "in_bval", "in_bvec", "in_grad", "mask_file")
-_SAME_ECHO = 0.001  # In seconds. It changes the signal of tissue by about 1%.
 
 
 def resolve_options(options: Options, steps: Sequence[Step]) -> dict[str, Any]:
@@ -152,17 +151,17 @@ def check_reversed_images(paths: Sequence[Any]) -> None:
 
 def open_runs(options: Options) -> list[Series]:
     """Open the series and the runs to `join`, each of which is a dictionary of its files."""
-    from nccflow.io import is_among, open_series
+    from nccflow.io import check_joinable, open_series
 
     options, runs = _complete(options), list[Series]()
     for files in (options, *(options["join"] or ())):
         path, bval, bvec, grad, mask = map(files.get, _OWN_FILES)
         assert path is not None
-        if is_among(path, [run.image.path for run in runs]):
-            raise InputError(f"{path} is given twice; join different runs.")
         rules = {"b0_threshold": options["b0_thres"], "bvec_norm": options["bvec_norm"]}
         with muted_warnings():
             runs.append(open_series(path, bval=bval, bvec=bvec, grad=grad, mask=mask, **rules))
+    with muted_warnings():
+        check_joinable(runs)
     return runs
 
 
@@ -200,12 +199,6 @@ def check_runs(runs: Sequence[Series], options: Options) -> dict[str, Any]:
             fit.check(as_joined(runs), options)
     if len({run.is_raw for run in runs}) > 1 and (options["likelihood"] or options["denoise"]):
         raise InputError(f"Only some of {names} are raw; join runs that were treated alike.")
-    echoes = [x for run in runs if isinstance(x := run.sidecar.get("EchoTime"), float)]
-    if echoes and max(echoes) - min(echoes) > _SAME_ECHO:
-        warn(
-            f"The echo times of the runs differ ({min(echoes):g} to {max(echoes):g} s), and so "
-            "does their contrast, which biases a fit across them; process each run alone."
-        )
     if options["correct"]:
         return _check_correction(runs, options)
     if len(runs) > 1 and not options["preproc"]:
@@ -214,7 +207,7 @@ def check_runs(runs: Sequence[Series], options: Options) -> dict[str, Any]:
 
 
 def _check_correction(runs: Sequence[Series], options: Options) -> dict[str, Any]:
-    from nccflow.io import differ_in_shim, open_acquired
+    from nccflow.io import open_acquired
 
     with muted_warnings():
         found = open_acquired(
@@ -223,21 +216,6 @@ def _check_correction(runs: Sequence[Series], options: Options) -> dict[str, Any
             phase_encoding=options["phase_encoding"],
             readout_time=options["readout_time"],
             b0_thres=options["b0_thres"],
-        )
-    if len(runs) > 1 and not all(x.sign for x in found.encodings):
-        note(
-            "The runs are treated as if they shared their phase-encoding direction, which is "
-            "not known."
-        )
-    if not any(x.opposes(found.encodings[0]) for x in found.encodings):
-        note(
-            "Susceptibility distortion was not corrected, because there are no images with the "
-            "opposite phase encoding."
-        )
-    elif any(differ_in_shim(runs[0].sidecar, x.sidecar) for x in (*runs, *found.reverse)):
-        warn(
-            "The scanner was shimmed again between the images (ShimSetting), which changes the "
-            "field, so some distortion remains; check the corrected series."
         )
     return {
         "phase_encoding": [x.direction for x in found.encodings],

@@ -22,11 +22,15 @@ RUN_INPUTS = (
     *("in_file", "in_bval", "in_bvec", "in_grad"),
     *("mask_file", "sigma", "n_coils", "noise_file", "phase_file"),
 )
-_OUTPUTS = (
+_OUTPUTS = [
     *("out_file", "out_bval", "out_bvec", "mask_file", "sigma_file", "n_coils_file"),
     *("residual_file", "rank_file", "out_prefix", "out_files"),
-)
-_LISTS = ("prepared_files", "run_files", "mask_files", "sigma_files", "missing_files")
+]
+# Each output with a file for every run, and the port of a run that it lists.
+_LISTS = {
+    **{"run_files": "out_file", "mask_files": "mask_file", "sigma_files": "sigma_file"},
+    **{"missing_files": "missing_file", "out_files": "out_files"},
+}
 
 
 def init_denoise_wf(
@@ -112,67 +116,75 @@ def init_runs_wf(
     `preproc` that the lab's own correction follows.
 
     With `join` or `correct` there are more ports. The inputs are `reverse_file` and each run's stem
-    in `run_prefixes`. The outputs are `alignment_file` and the `_LISTS`, which have a file for each
-    run; the gradient tables lie beside `prepared_files` and `run_files`.
+    in `run_prefixes`. The outputs are `alignment_file`, and lists with a file for each run:
+    `prepared_files` and the `_LISTS`. Each series in them has its gradient table beside it.
     """
-    runs, has_lists = [{"leave_out": leave_out}, *join], bool(join or correct)
-    inputs = [*RUN_INPUTS, "out_prefix", *["reverse_file", "run_prefixes"] * has_lists]
-    outputs = [*_OUTPUTS, *["alignment_file", *_LISTS] * has_lists]
+    runs, inputs, outputs = [{"leave_out": leave_out}, *join], [*RUN_INPUTS, "out_prefix"], _OUTPUTS
+    if join or correct:
+        inputs += ["reverse_file", "run_prefixes"]
+        outputs = [*dict.fromkeys([*outputs, "prepared_files", "alignment_file", *_LISTS])]
     inputnode = Node(IdentityInterface(inputs, mandatory_inputs=False), "inputnode")
     outputnode = Node(IdentityInterface(outputs, mandatory_inputs=False), "outputnode")
+    lists = {port: StepNode(Merge(len(runs)), port) for port in _LISTS if join or correct}
+    prepared = StepNode(Merge(len(runs)), "prepared_files")
     motion = StepNode(EstimateMotion(
         phase_encoding=phase_encoding, readout_time=readout_time, b0_thres=b0_thres,
         num_threads=num_threads,
     ), "motion")  # fmt: skip
-    prepared, finished, masks, sigmas, missing = (StepNode(Merge(len(runs)), x) for x in _LISTS)
-    collect = StepNode(Merge(3 * len(runs)), "collect")
     # With the correction, these three steps take variants that allow for the head's motion.
     Mask, Noise, Denoise = (
         (AlignmentMask, NoiseAligned, DenoiseForResampling) if correct
         else (BrainMask, EstimateNoise, NCCDenoise)
     )  # fmt: skip
     common = dict(b0_thres=b0_thres, allow_corrected=allow_corrected, inspect=inspect)
-
     series = [
         ("out_file", "in_file"), ("out_bval", "in_bval"), ("out_bvec", "in_bvec"),
         ("out_prefix", "out_prefix"),
     ]  # fmt: skip
+
     workflow = Workflow(name)
-    for number, run in enumerate(runs):
-        suffix, slot = f"_{number + 1}" if number else "", f"in{number + 1}"
-        source = _add_inputs(workflow, inputnode, run, suffix, correct) if number else inputnode
+    for number, run in enumerate(runs, start=1):
+        suffix = f"_{number}" if number > 1 else ""
+        source = _add_inputs(workflow, inputnode, run, number, correct) if join else inputnode
         prepare = StepNode(PrepareSeries(
             as_is=not estimate_noise, fit=fit or correct, correct=correct or preproc,
             bvec_norm=bvec_norm, leave_out=run.get("leave_out"), compress=False, **common,
         ), "prepare" + suffix)  # fmt: skip
         mask = StepNode(Mask(b0_thres=b0_thres, compress=compress), "mask" + suffix)
-        noise = StepNode(
-            Noise(compress=compress, num_threads=num_threads, **common), "noise" + suffix
-        )
+        noise = StepNode(Noise(
+            compress=compress, num_threads=num_threads, **common
+        ), "noise" + suffix)  # fmt: skip
         denoiser = StepNode(Denoise(
             prior=prior, weight=weight, patch_size=patch_size, compress=compress,
             num_threads=num_threads, **common,
         ), "denoise" + suffix)  # fmt: skip
-        last = denoiser if denoise else prepare
+        collect = StepNode(Merge(3), "collect" + suffix)
+        result = Node(IdentityInterface(
+            [*_OUTPUTS, "missing_file"], mandatory_inputs=False
+        ), f"outputnode_{number}")  # fmt: skip
 
         workflow.connect([
             (source, prepare, [("in_file", "in_file"), ("in_bval", "in_bval"),
                                ("in_bvec", "in_bvec"), ("in_grad", "in_grad"),
                                ("mask_file", "mask_file"), ("sigma", "sigma"),
-                               ("n_coils", "n_coils")]),
-            (inputnode, prepare, [(("run_prefixes", _item, number), "out_prefix"),
-                                  (("run_prefixes", _item, number), "run_name")]
-                                 if join else [("out_prefix", "out_prefix")]),
+                               ("n_coils", "n_coils"), ("out_prefix", "out_prefix")]),
             (source, mask, [("mask_file", "mask_file")]),
             (prepare, mask, [*series]),
-            (mask, collect, [("out_files", f"in{3 * number + 1}")]),
+            (prepare, result, [("out_prefix", "out_prefix")]),
+            (mask, result, [("out_file", "mask_file")]),
+            (mask, collect, [("out_files", "in1")]),
+            (collect, result, [("out", "out_files")]),
+            (denoiser if denoise else prepare, result, [("out_file", "out_file"),
+                                                        ("out_bval", "out_bval"),
+                                                        ("out_bvec", "out_bvec")]),
         ])  # fmt: skip
         if estimate_noise:
             workflow.connect([
                 (source, noise, [("mask_file", "mask_file"), ("sigma", "sigma"),
                                  ("n_coils", "n_coils"), ("noise_file", "noise_file")]),
                 (prepare, noise, [*series]),
-                (noise, collect, [("out_files", f"in{3 * number + 2}")]),
+                (noise, result, [("sigma_file", "sigma_file"), ("n_coils_file", "n_coils_file")]),
+                (noise, collect, [("out_files", "in2")]),
             ])  # fmt: skip
         if denoise:
             workflow.connect([
@@ -181,66 +193,53 @@ def init_runs_wf(
                 (prepare, denoiser, [*series]),
                 (mask, denoiser, [("out_file", "roi_file")]),
                 (noise, denoiser, [("sigma_file", "sigma"), ("n_coils_file", "n_coils")]),
-                (denoiser, collect, [("out_files", f"in{3 * number + 3}")]),
+                (denoiser, result, [("residual_file", "residual_file"),
+                                    ("rank_file", "rank_file")]),
+                (denoiser, collect, [("out_files", "in3")]),
+                # The resampling draws on voxels outside a mask, so before it all are denoised.
+                (denoiser, result, [("missing_file", "missing_file")]) if correct
+                else (source, denoiser, [("mask_file", "mask_file")]),
             ])  # fmt: skip
-        if denoise and not correct:  # The resampling would draw on voxels outside the mask.
-            workflow.connect([(source, denoiser, [("mask_file", "mask_file")])])
         if estimate_noise and correct:
-            noise.inputs.run = number
+            noise.inputs.run = number - 1
             workflow.connect([
                 (motion, noise, [("alignment_file", "alignment_file")]),
                 (mask, noise, [("brain_file", "brain_file")]),
-                (noise, sigmas, [("sigma_file", slot)]),
             ])  # fmt: skip
-        if denoise and correct:
-            workflow.connect([(denoiser, missing, [("missing_file", slot)])])
-        if has_lists:
+        if join:
+            workflow.connect([(source, prepare, [("out_prefix", "run_name")])])
+        if lists:
             workflow.connect([
-                (prepare, prepared, [("out_file", slot)]),
-                (last, finished, [("out_file", slot)]),
-                (mask, masks, [("out_file", slot)]),
+                (prepare, prepared, [("out_file", f"in{number}")]),
+                *((result, lists[x], [(port, f"in{number}")]) for x, port in _LISTS.items()),
             ])  # fmt: skip
 
-    # The single outputs are those of the first run.
-    prepare, mask, noise, denoiser = map(workflow.get_node, ("prepare", "mask", "noise", "denoise"))
-    workflow.connect([
-        (prepare, outputnode, [("out_prefix", "out_prefix")]),
-        (mask, outputnode, [("out_file", "mask_file")]),
-        (denoiser or prepare, outputnode, [("out_file", "out_file"), ("out_bval", "out_bval"),
-                                           ("out_bvec", "out_bvec")]),
-        (collect, outputnode, [("out", "out_files")]),
-    ])  # fmt: skip
-    if estimate_noise:
-        workflow.connect([
-            (noise, outputnode, [("sigma_file", "sigma_file"), ("n_coils_file", "n_coils_file")]),
-        ])  # fmt: skip
-    if denoise:
-        workflow.connect([
-            (denoiser, outputnode, [("residual_file", "residual_file"),
-                                    ("rank_file", "rank_file")]),
-        ])  # fmt: skip
-    if has_lists:
-        lists = (prepared, finished, masks, sigmas, missing)
-        workflow.connect([(node, outputnode, [("out", node.name)]) for node in lists])
+    first = workflow.get_node("outputnode_1")
+    workflow.connect([(first, outputnode, [(x, x) for x in _OUTPUTS if x not in lists])])
+    if lists:
+        merges = (prepared, *lists.values())
+        workflow.connect([(node, outputnode, [("out", node.name)]) for node in merges])
     if correct:
         workflow.connect([
             (inputnode, motion, [("reverse_file", "reverse_file"), ("out_prefix", "out_prefix")]),
             (prepared, motion, [("out", "in_file")]),
-            (mask, motion, [("brain_file", "mask_file")]),
+            (workflow.get_node("mask"), motion, [("brain_file", "mask_file")]),
             (motion, outputnode, [("alignment_file", "alignment_file")]),
         ])  # fmt: skip
     return workflow
 
 
 def _add_inputs(
-    workflow: Workflow, inputnode: Node, run: Mapping[str, Any], suffix: str, correct: bool
+    workflow: Workflow, inputnode: Node, run: Mapping[str, Any], number: int, correct: bool
 ) -> Node:
-    """Add the inputs of a later run. It shares the first's noise, unless it has its own."""
+    """Add the inputs of a joined run. A later one shares the first's noise, or has its own."""
     own = {port: run[port] for port in RUN_INPUTS if run.get(port) is not None}
-    node = Node(IdentityInterface(RUN_INPUTS, mandatory_inputs=False, **own), "inputnode" + suffix)
+    inputs = IdentityInterface([*RUN_INPUTS, "out_prefix"], mandatory_inputs=False, **own)
     # Runs that are to be corrected need not lie alike, so the mask is only that of the first.
-    shared = ["sigma", "n_coils", "noise_file", *["mask_file"] * (not correct)]
-    workflow.connect([(inputnode, node, [(port, port) for port in shared if port not in own])])
+    shared = ("sigma", "n_coils", "noise_file") + (() if correct else ("mask_file",))
+    taken = RUN_INPUTS if number == 1 else [port for port in shared if port not in own]
+    node, stem = Node(inputs, f"inputnode_{number}"), ("run_prefixes", _item, number - 1)
+    workflow.connect([(inputnode, node, [*((x, x) for x in taken), (stem, "out_prefix")])])
     return node
 
 

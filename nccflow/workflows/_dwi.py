@@ -171,10 +171,8 @@ def init_dwi_wf(
     # `series` is the node that makes the series to be fitted, and `at` leads to its ports.
     series, at = denoise_wf, "outputnode."
     if correct:
-        series, at = (
-            StepNode(ApplyAlignment(unring=unring, inspect=inspect, **common), "correct"),
-            "",
-        )
+        resample = ApplyAlignment(unring=unring, inspect=inspect, **common)
+        series, at = StepNode(resample, "correct"), ""
         workflow.connect([
             (inputnode, denoise_wf, [("reverse_file", "inputnode.reverse_file")]),
             (inputnode, series, [("mask_file", "roi_file")]),

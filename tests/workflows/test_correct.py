@@ -60,6 +60,20 @@ def test_the_pipeline_joins_runs_that_have_inputs_of_their_own(runs, tmp_path):
     assert [x["Model"]["Parameters"]["PhaseRemoved"] for x in denoised] == [False, True]
 
 
+def test_the_workflow_of_the_correction_makes_the_checks_of_the_commands(runs, tmp_path):
+    with pytest.raises(InputError, match="given twice"):
+        run(init_correct_wf(), tmp_path, ["out_file"], in_file=[runs[0], runs[0]])
+    copies = []
+    for name, echo in (("a", 0.06), ("b", 0.09)):
+        for ending in (".nii.gz", ".bval", ".bvec"):
+            (tmp_path / f"{name}{ending}").write_bytes(beside(runs[0], ending).read_bytes())
+        (tmp_path / f"{name}.json").write_text(json.dumps({"EchoTime": echo}))
+        copies.append(str(tmp_path / f"{name}.nii.gz"))
+    said = sidecar(run(init_correct_wf(), tmp_path, ["out_file"], in_file=copies)[0])
+    assert "echo times of the runs differ" in str(said["Warnings"])
+    assert "as if they shared" in str(said["Notes"]) and "Susceptibility" in str(said["Notes"])
+
+
 def test_the_lab_s_step_and_the_correction_exclude_each_other():
     step = Node(IdentityInterface(["in_file", "out_file", "out_bvec"]), "eddy")
     with pytest.raises(InputError, match="takes the place of"):

@@ -85,6 +85,11 @@ class Correcting(RunsInterface):
         self._save_series(CORRECTED, result.data, result.gtab, first.grid, sidecar)
         if result.field is not None:
             self._save_field(result.field, given, "field_file")
+        else:
+            note(
+                "Susceptibility distortion was not corrected, because there are no images with the "
+                "opposite phase encoding."
+            )
         confounds = {**result.confounds, "input_volume": np.array(numbers)}
         path = self._claim(self._path(f"{CONFOUNDS}.tsv"), describe_confounds(list(confounds)))
         write_confounds(path, confounds)

@@ -9,6 +9,7 @@ from nccflow.interfaces.base._interface import Interface
 from nccflow.io import (
     Acquired,
     Series,
+    check_joinable,
     describe_field,
     input_numbers,
     load_mask,
@@ -32,6 +33,7 @@ class RunsInterface(Interface):
             open_series(path, **{kind: files[n] for kind, files in tables.items()}, **options)
             for n, path in enumerate(paths)
         ]
+        check_joinable(runs)
         self._metadata["B0Threshold"] = self.inputs.b0_thres
         return runs
 
