@@ -5,7 +5,7 @@ import numpy as np
 from nipype.interfaces.base import File
 from numpy.typing import NDArray
 
-from nccflow.core import CORRECTED, CORRECTED_MASK, warn
+from nccflow.core import CORRECTED, CORRECTED_MASK, INSPECTION, warn
 from nccflow.interfaces._brain_mask import choose_mask
 from nccflow.interfaces.base import InputFile, SeriesInputSpec, SeriesInterface, SeriesOutputSpec
 from nccflow.io import open_series
@@ -38,6 +38,8 @@ class ReceiveCorrected(SeriesInterface):
         series, before = self._open_series(), open_series(self.inputs.before_file)
         carried = {"NoiseFloor": "removed", **before.acquisition, **before.former_noise}
         carried.pop("pe_scheme", None)  # MRtrix3 would undistort the series again.
+        if before.inspection:  # Without the checksum, the fits inspect the step's result anew.
+            carried[INSPECTION] = {k: x for k, x in before.inspection.items() if k != "Table"}
         if nib.aff2axcodes(series.grid.affine) != nib.aff2axcodes(before.grid.affine):
             carried = {key: x for key, x in carried.items() if key not in _ALONG_AXES}
         elif series.grid.shape != before.grid.shape:
