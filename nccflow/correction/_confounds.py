@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from nccflow.core import warn
+from nccflow.core import named, warn
 from nccflow.correction._alignment import Volumes
 from nccflow.correction._groups import make_groups
 from nccflow.correction._motion import apparent_motion
@@ -66,8 +66,9 @@ def warn_of_large_motion(volumes: Volumes, motion: NDArray) -> None:
     if steps.max() > _LARGE_STEP or distances.max() > _LARGE_DISTANCE:
         warn(
             f"The subject moved by up to {distances.max():.1f} mm from where the run began, and "
-            f"the largest step was {steps.max():.1f} mm, at volume {steps.argmax()} (counted from "
-            "0). Motion during a volume is not corrected, and biases FA; look for stripes in the "
+            f"the largest step was {steps.max():.1f} mm, at "
+            f"{named('volume', [int(steps.argmax())])}. "
+            "Motion during a volume is not corrected, and biases FA; look for stripes in the "
             "corrected series, and leave out such volumes, or the scan."
         )
 

@@ -183,14 +183,9 @@ class _Estimation:
         volumes, alignment = self.volumes, self.alignment
         own, measured = np.flatnonzero(volumes.owner == number), volumes.measured(number)
         valid = measured[~alignment.lost[measured, : volumes.runs[number].n_slices].all(axis=1)]
-        found, ambiguous = gains_over_time(
-            alignment.levels[valid],
-            volumes.bvals[valid],
-            volumes.directions()[valid],
-            valid,
-            is_tube(self.shells.moves),
+        alignment.gains[own], ambiguous = gains_over_time(
+            volumes.runs[number], alignment.levels[own], valid - own[0]
         )
-        alignment.gains[own] = np.interp(own, valid, found) if valid.size else 1
         if ambiguous:
             warn(
                 f"The level of the weighted volumes steps by {ambiguous:.0%}, and no later b=0 "

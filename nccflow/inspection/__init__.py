@@ -9,6 +9,7 @@ from nccflow.inspection._coherence import (
 )
 from nccflow.inspection._corrected import inspect_correction
 from nccflow.inspection._findings import Finding, Stage, enforce
+from nccflow.inspection._gain import find_gain
 from nccflow.inspection._inspect import Inspection, inspect_at, inspect_series, kept_volumes
 from nccflow.inspection._kind import check_labels
 from nccflow.inspection._neighbours import neighbour_correlation

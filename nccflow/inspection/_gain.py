@@ -7,7 +7,7 @@ long as the evidence is clear.
 """
 
 from itertools import product
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -16,9 +16,12 @@ from scipy import special
 from nccflow.core import briefly, named
 from nccflow.inspection._findings import LEAVE_OUT, Finding, Stage, numbers
 from nccflow.inspection._levels import Levels, measure_levels, tensor_basis
-from nccflow.inspection._summary import SeriesSummary
+from nccflow.inspection._summary import SeriesSummary, coarsen
 from nccflow.inspection._table import Table
 from nccflow.inspection._volumes import LEAST_PEERS
+
+if TYPE_CHECKING:
+    from dipy.core.gradients import GradientTable
 
 _STEP = 0.03  # Least gain step reported; it changes MD at b=1000 by about 2%.
 _DRIFT = 0.04  # Least drift reported; likewise, if one b=0 image comes first.
@@ -42,12 +45,30 @@ class Gain(NamedTuple):
     """The logarithm of each volume's gain, as steps and drift explain it."""
     levels: NDArray[np.float64]
     """The logarithm of each volume's level over the median of its shell."""
+    steps: NDArray[np.float64]
+    """The step in `log_gain` at each volume."""
+    odd: NDArray[np.float64]
+    """The logarithm of what each volume alone is off by, where that is reported."""
+
+
+def find_gain(data: NDArray, gtab: "GradientTable", means: NDArray, skipped: NDArray) -> Gain:
+    """Judge a series by the `means` that its volumes have once they are aligned."""
+    summary = SeriesSummary(data, coarsen(data), np.arange(len(means)), None)
+    return check_gain(summary, Table.of(gtab), skipped, Stage.MEASURED, means=means)
 
 
 def check_gain(
-    summary: SeriesSummary, table: Table, skipped: ArrayLike, stage: Stage, removed: ArrayLike = 1
+    summary: SeriesSummary,
+    table: Table,
+    skipped: ArrayLike,
+    stage: Stage,
+    removed: ArrayLike = 1,
+    means: NDArray | None = None,
 ) -> Gain:
-    """Judge the volumes but those `skipped`, as they were before any gains were `removed`."""
+    """Judge the volumes but those `skipped`, as they were before any gains were `removed`.
+
+    `means` take the place of the levels that the summary shows.
+    """
     count = len(summary.means)
     faint = [
         v for _, shell in table.groups if summary.above_noise[shell].mean() < 0.5 for v in shell
@@ -55,9 +76,12 @@ def check_gain(
     table = table.without([*faint, *np.asarray(skipped)])
     volumes = table.volumes
     if len(volumes) <= len(table.groups):
-        return Gain([], np.zeros(count), np.zeros(count))
+        return Gain([], *np.zeros((4, count)))
     levels = measure_levels(summary, table)
     levels = levels._replace(values=levels.values + np.log(removed))
+    for _, members in table.groups if means is not None else ():
+        logs = np.log(np.asarray(means)[members])
+        levels.values[members] = logs - np.median(logs)
     model = _Model(table, levels)
 
     time = np.linspace(-0.5, 0.5, count)
@@ -78,7 +102,9 @@ def check_gain(
         *_odd(singles, np.expm1(odd)),
         *_uneven(table, levels.values - terms @ sizes, levels.errors),
     ]
-    return Gain(findings, curve + terms[:, 2 : 2 + len(starts)] @ steps, levels.values)
+    jumps, spikes = np.zeros((2, count))
+    jumps[starts], spikes[singles] = steps, odd * (np.abs(np.expm1(odd)) >= _ODD)
+    return Gain(findings, curve + np.cumsum(jumps), levels.values, jumps, spikes)
 
 
 class _Model:

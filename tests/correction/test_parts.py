@@ -1,15 +1,19 @@
 import numpy as np
 import pytest
+from dipy.core.gradients import gradient_table
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
+from nccflow.correction import Run
 from nccflow.correction._groups import make_groups
 from nccflow.correction._prediction import fill_missing
 from nccflow.correction._splines import QuadraticSpline, interpolate_quintic, linear
 from nccflow.correction._warps import Field, Warp, grid_points, rigid
 from nccflow.correction.outliers._gains import gains_over_time
 from nccflow.correction.outliers._slices import judge
+from nccflow.simulate import add_noise
+from tests.support.valid_series import head
 
 SEEDS = st.integers(0, 2**16)
 
@@ -78,6 +82,13 @@ def test_a_small_shell_joins_only_one_of_like_contrast(bvals, sizes):
     assert [len(x) for x in make_groups(np.arange(len(bvals)), np.array(bvals))] == sizes
 
 
+def gains_of(bvals, directions, gains):
+    gtab = gradient_table(bvals, bvecs=directions * (bvals > 0)[:, None])
+    signal = head(gtab, np.random.default_rng(0), (32, 36, 20)) * gains
+    run = Run(add_noise(signal, 10), gtab, np.eye(4))
+    return gains_over_time(run, signal.mean(axis=(0, 1, 2)), np.arange(len(bvals)))
+
+
 @pytest.mark.parametrize("count", [7, 13, 31, 90])
 def test_the_anisotropy_of_the_whole_brain_is_not_taken_for_gain(count):
     rng = np.random.default_rng(count)
@@ -85,8 +96,7 @@ def test_the_anisotropy_of_the_whole_brain_is_not_taken_for_gain(count):
     directions /= np.linalg.norm(directions, axis=1)[:, None]
     directions = directions[np.argsort(directions[:, 2] ** 2)]  # It then looks like drift.
     bvals = np.r_[0, np.full(count - 1, 1000)]
-    logs = -1e-3 * bvals * (0.7 + 0.1 * directions[:, 2] ** 2) + 0.003 * rng.standard_normal(count)
-    assert np.all(gains_over_time(np.exp(logs), bvals, directions, np.arange(count))[0] == 1)
+    assert np.all(gains_of(bvals, directions, 1)[0] == 1)
 
 
 @pytest.mark.parametrize(
@@ -103,9 +113,7 @@ def test_a_step_without_a_later_b0_is_put_down_to_the_few(dark, b0, is_ambiguous
     directions /= np.linalg.norm(directions, axis=1)[:, None]
     bvals, gains = np.full(24, 1000), np.ones(24)
     bvals[b0], gains[list(dark)] = 0, 0.8
-    found, ambiguous = gains_over_time(
-        gains * np.exp(-1e-3 * bvals), bvals, directions, np.arange(24)
-    )
+    found, ambiguous = gains_of(bvals, directions, gains)
     np.testing.assert_allclose(found, gains, rtol=0.01)
     assert bool(ambiguous) == is_ambiguous or len(dark) == 1
 
