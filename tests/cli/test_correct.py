@@ -13,8 +13,7 @@ from scipy.spatial.transform import Rotation
 from nccflow import DataWarning, TensorModel
 from nccflow.core import beside
 from nccflow.core.shells import subtable
-from nccflow.io import Results, open_series
-from nccflow.steps import check_runs, open_runs
+from nccflow.io import Results, open_acquired, open_series
 from tests.support.cluster import requests, require_slurm
 from tests.support.commands import refuse, succeed, tensor_map
 from tests.support.dataset import LINEAR, bids, results, table
@@ -26,8 +25,8 @@ LOST = (7, 8, 0.8)
 
 
 @pytest.fixture(scope="module")
-def head():
-    return make_head((28, 32, 22), ((1000, 12),), 1)
+def head(request):
+    return make_head(getattr(request, "param", (28, 32, 22)), ((1000, 12),), 1)
 
 
 @pytest.fixture(scope="module")
@@ -63,6 +62,8 @@ def fa_error(head, out):
     )
 
 
+# Voxels of 5 mm. With coarser ones, the angle between the shell and b=0 is known only to a degree.
+@pytest.mark.parametrize("head", [(36, 42, 28)], indirect=True)
 def test_one_command_goes_from_raw_images_to_corrected_maps(head, scans, pair, tmp_path):
     out, plain = tmp_path / "out", tmp_path / "plain"
     assert not warned(succeed("run", pair[0], out, "--correct", "--reverse-pe", pair[1]))
@@ -185,9 +186,8 @@ def test_missing_values_are_not_fitted_as_zeros(head, tmp_path):
 def test_another_shim_is_named(pair, tmp_path):
     for shim, path in enumerate(pair):
         beside(path, ".json").write_text(json.dumps({**sidecar(path), "ShimSetting": [shim]}))
-    options = {"in_file": pair[0], "reverse_file": [pair[1]], "correct": True}
     with pytest.warns(DataWarning, match="shimmed again"):
-        check_runs(open_runs(options), options)
+        open_acquired([open_series(pair[0])], reverse_files=pair[1:])
 
 
 def test_runs_are_joined_as_they_lie_without_the_correction(tiny, tmp_path):

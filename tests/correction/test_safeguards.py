@@ -73,12 +73,12 @@ def test_a_shell_of_noise_is_left_in_place():
 
 @pytest.mark.parametrize("small", [(200, 3), (300, 1), (4000, 2)])
 def test_a_small_shell_is_registered_as_itself(small):
-    head = make_head(shells=tuple(sorted([small, (2000, 12)])), n_b0=1)
+    head = make_head((45, 52, 35), tuple(sorted([small, (2000, 12)])), n_b0=1)
     poses = np.tile(np.eye(4), (len(head.gtab.bvals), 1, 1))
     poses[np.argmax(head.gtab.bvals == small[0])] = pose(head, [2, 0, -2], [0, 2, 0])
     alignment = align(acquire(head, poses), head)[1]
     voxels, degrees = pose_errors(head, alignment.poses, poses)
-    assert voxels.max() < 0.2 and degrees.max() < 1  # The voxels are 5 mm wide.
+    assert voxels.max() < 0.2 and degrees.max() < 1  # The voxels are 4 mm wide.
     assert np.all(alignment.gains == 1) and not alignment.lost.any()
 
 
