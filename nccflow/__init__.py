@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from nccflow.ncc import NoiseModel
     from nccflow.noise import estimate_noise
     from nccflow.recon import reconstruct
+    from nccflow.regions import region_statistics
 
 __all__ = [
     "DataWarning",
@@ -36,6 +37,7 @@ __all__ = [
     "inspect_series",
     "read_gradients",
     "reconstruct",
+    "region_statistics",
 ]
 
 _moved.install()
@@ -52,6 +54,7 @@ _HOMES = {
     "inspect_series": "inspection",
     "read_gradients": "io",
     "reconstruct": "recon",
+    "region_statistics": "regions",
 }
 
 

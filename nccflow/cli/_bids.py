@@ -12,12 +12,13 @@ from nccflow._version import __version__
 from nccflow.cli import _options
 from nccflow.cli._execute import muted_libraries, say_waiting
 from nccflow.cli._options import PATH
-from nccflow.core import InputError
+from nccflow.core import InputError, briefly, listed
 from nccflow.steps import NOISE, SERIES_STEPS, Count, Number, Option, ports_of
 
 _LEVELS = ("participant", "group")
 _SUBJECTS = ("--participant-label", "--participant_label")
 _SESSIONS = ("--session-label", "--session_label")
+_DERIVATIVES = ("--derivatives", "-d")
 _N_PROCS = Option("n_procs", Count(), "CPUs to use here (default: all permitted)", flag="--nprocs")
 _MEMORY = Option("memory_gb", Number(), "memory to use here (default: 90% of it)", flag="--mem-gb")
 _THREADS = Option(
@@ -34,7 +35,7 @@ class _BIDSApp(click.Command):
         flag = None
         for index, word in enumerate(args):
             if word.startswith("-") or not set(_LEVELS).isdisjoint(args[index : index + 3]):
-                flag = word if word in _SUBJECTS + _SESSIONS else None
+                flag = word if word in _SUBJECTS + _SESSIONS + _DERIVATIVES else None
             elif flag is not None and spread[-1] != flag:
                 spread.append(flag)
             spread.append(word)
@@ -48,6 +49,18 @@ class _BIDSApp(click.Command):
 @click.option(*_SUBJECTS, "sub", multiple=True, metavar="LABEL...", help="Subjects to process.")
 @click.option(*_SESSIONS, "ses", multiple=True, metavar="LABEL...", help="Sessions to process.")
 @click.option("--bids-filter-file", type=PATH, help='JSON such as {"dwi": {"run": [1, 2]}}.')
+@click.option(
+    *_DERIVATIVES,
+    multiple=True,
+    metavar="DIR...",
+    help="Folders with your own masks, labels and volumes to leave out, or FreeSurfer's subjects.",
+)
+@click.option(
+    "--segmentation",
+    metavar="NAME",
+    help="Which labels of the derivatives to use, such as aseg or wmparc.  "
+    "[default: the only ones, or aparc+aseg]",
+)
 @click.option("--ignore-phase", is_flag=True, help="Do not use part-phase images in denoising.")
 @click.option(
     "--join", is_flag=True, help="Join the runs of each session, or of each MultipartID in it."
@@ -93,7 +106,8 @@ def bids(
 
     The participant level does what `nccflow run` does, for each diffusion series. A series that
     fails does not stop the others: it is named at the end, and the exit status is 1. Run the same
-    command again to resume. The group level then writes a table and a page of quality measures.
+    command again to resume. The group level then writes a table and a page of quality measures,
+    and one table of all subjects' regions.
 
     With --correct, runs that share a MultipartID are joined, and the images for the field are found
     by B0FieldSource, by IntendedFor, or among the session's runs.
@@ -126,6 +140,8 @@ def _process(
     *,
     work_dir: Path | None,
     omp_nthreads: int | None,
+    derivatives: tuple[str, ...],
+    segmentation: str | None,
     ignore_phase: bool,
     keep_work: bool,
     stop_on_first_crash: bool,
@@ -148,8 +164,14 @@ def _process(
         use_phase=options.get("denoise", True) and not ignore_phase,
         force=force,
         keep_work=keep_work,
+        derivatives=tuple(_derivatives_folder(word, out_dir) for word in derivatives),
+        segmentation=segmentation,
     )
     study.check()
+    if derivatives:
+        _describe_derivatives(study, series, quiet)
+    elif segmentation:
+        raise InputError("--segmentation chooses among your own labels; give --derivatives too.")
     counts: Counter[str] = Counter()
     causes = {}
 
@@ -189,6 +211,41 @@ def _process(
         raise click.exceptions.Exit(1)
 
 
+def _derivatives_folder(word: str, out_dir: Path) -> Path:
+    """Other BIDS Apps also take NAME=DIR."""
+    folder = Path(word if Path(word).exists() else word.split("=", 1)[-1]).absolute()
+    if not any(folder.glob("sub-*")) or folder.resolve() == out_dir.resolve():
+        raise InputError(
+            f"{folder} has no sub-* folder, or is the output folder; give --derivatives the top "
+            "folder of your own files."
+        )
+    return folder
+
+
+def _describe_derivatives(study: Any, series: list, quiet: bool) -> None:
+    """A misnamed file is passed over, so say how many were found."""
+    from nccflow.io.bids import find_derivatives
+
+    found = {}
+    for one in series:
+        with suppress(InputError):  # The series fails when its turn comes.
+            found[one.stem] = find_derivatives(one, study.derivatives, study.segmentation)
+    counts = Counter(port for files in found.values() for port in files)
+    if not quiet:
+        _say(
+            f"Of {len(series)} series, the derivatives have a mask for {counts['mask_file']}, "
+            f"labels for {counts['labels_file']} and volumes to leave out for "
+            f"{counts['leave_out']}."
+        )
+    without = [stem for stem, files in found.items() if "labels_file" not in files]
+    if without and (counts["labels_file"] or study.segmentation or not counts):
+        _say(
+            f"Warning: The derivatives have no labels in the subject's own space for "
+            f"{briefly(without)}; check the files' names, and --segmentation.",
+            err=True,
+        )
+
+
 def _choose_plugin(plugin: str, use_plugin: Path | None, **given: Any) -> tuple[str, dict]:
     arguments: dict[str, Any] = {}
     if use_plugin is not None:
@@ -218,17 +275,25 @@ def _choose_plugin(plugin: str, use_plugin: Path | None, **given: Any) -> tuple[
 
 
 def _summarise(stems: list[str], out_dir: Path, *, quiet: bool) -> None:
-    from nccflow.report import PAGE, TABLE, write_group
+    from nccflow.report import PAGE, REGIONS_TABLE, TABLE, write_group, write_group_regions
 
     if not (out_dir / "logs").is_dir():
         raise InputError(f"{out_dir} holds no processed series; run the participant level first.")
     entries = write_group(out_dir, stems)
+    with_regions = write_group_regions(out_dir, entries)
+    if with_regions and (without := [x.stem for x in entries if x.stem not in with_regions]):
+        _say(
+            f"Warning: {REGIONS_TABLE} has no rows for {briefly(without)}; give them labels, and "
+            "run the participant level until they are done.",
+            err=True,
+        )
     if not quiet:
         for entry in entries:
             if entry.outliers:
                 _say(f"{entry.stem} is an outlier in {', '.join(entry.outliers)}.")
         counts = Counter(entry.status for entry in entries)
-        _say(f"{_tally(counts)}. Wrote {TABLE} and {PAGE} to {out_dir}.")
+        names = listed([TABLE, *[REGIONS_TABLE] * bool(with_regions), PAGE])
+        _say(f"{_tally(counts)}. Wrote {names} to {out_dir}.")
 
 
 def _tally(counts: Counter[str]) -> str:

@@ -15,9 +15,11 @@ from nccflow.steps import (
     FITTING,
     NOISE,
     RECON,
+    REGIONS,
     SENSE_ONLY,
     SERIES_STEPS,
     TENSOR,
+    Fit,
     Step,
     leading_to,
     options_of,
@@ -52,6 +54,7 @@ def command_for(step: Step) -> click.Command:
     @_options.of_steps(
         leading_to(CORRECT if step is DENOISE else step, SERIES_STEPS), without=unused
     )
+    @_options.of_options(REGIONS.options if isinstance(step, Fit) else ())
     @_options.running
     def command(**flags: Any) -> None:
         process_series(**flags, goal=step)

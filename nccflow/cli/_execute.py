@@ -17,7 +17,7 @@ import click
 
 from nccflow.cli._options import as_options
 from nccflow.core import InputError, muted_warnings
-from nccflow.steps import Step, find_task
+from nccflow.steps import REGIONS, Step, find_task
 
 if TYPE_CHECKING:
     from nipype import Node, Workflow
@@ -150,4 +150,5 @@ def _progress(workflow: Workflow, quiet: bool) -> Iterator[Callable[[Node, str],
 
 def _label(node: Node) -> str:
     """Return what a node does, in the user's words; nothing if it only passes names on."""
-    return find_task(type(node.interface))[1].label
+    step, task = find_task(type(node.interface))
+    return "" if step is REGIONS and not node.inputs.labels_file else task.label

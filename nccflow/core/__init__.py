@@ -34,6 +34,7 @@ from nccflow.core._errors import (
 )
 from nccflow.core._names import (
     ALIGNMENT,
+    ANAT_TRANSFORM,
     CONFOUNDS,
     CORRECTED,
     CORRECTED_MASK,
@@ -49,6 +50,8 @@ from nccflow.core._names import (
     N_COILS,
     PHASE,
     RECON_SIGMA,
+    REGION_LABELS,
+    REGION_TABLE,
     RESIDUAL,
     RUN_NAME,
     SIGMA,

@@ -14,6 +14,8 @@ DENOISED = "desc-denoised_dwi"
 RESIDUAL = "desc-residual_dwi"
 CORRECTED, CORRECTED_MASK = "desc-preproc_dwi", "desc-preproc_mask"
 FIELD, CONFOUNDS = "desc-preproc_fieldmap", "desc-confounds_timeseries"
+REGION_TABLE, REGION_LABELS = "desc-regions_stats", "desc-regions_dseg"
+ANAT_TRANSFORM = "from-T1w_to-dwi_mode-image_xfm"
 # These stay in the working directory.
 ALIGNMENT, MISSING, WHOLE_BRAIN = "alignment.npz", "missing.npy", "whole-brain.nii"
 MAGNITUDE, PHASE = "part-mag_desc-recon_dwi", "part-phase_desc-recon_dwi"

@@ -30,6 +30,7 @@ from nccflow.interfaces._prepare_series import PrepareSeries
 from nccflow.interfaces._publish import Publish
 from nccflow.interfaces._receive_corrected import ReceiveCorrected
 from nccflow.interfaces._recon_report import ReconReport
+from nccflow.interfaces._region_statistics import RegionStatistics
 from nccflow.interfaces._sense_recon import SenseRecon
 from nccflow.interfaces._series_report import SeriesReport
 from nccflow.interfaces._tv_recon import TVRecon
@@ -59,4 +60,5 @@ __all__ = [
     "NCCDenoise",
     "NLTVBregmanRecon",
     "NonLocalShrinkageRecon",
+    "RegionStatistics",
 ]

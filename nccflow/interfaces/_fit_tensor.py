@@ -173,7 +173,9 @@ def _noise_before_denoising(series: Series, given: NoiseModel | None) -> NoiseMo
     Denoising removes most of the residuals but less of the tensor's own error, so the residuals
     would promise too much. The least N stands for the absence of a noise floor.
     """
-    sigma = series.sidecar.get("MedianSigma") if given is None else given.sigma
+    if given is not None:
+        return NoiseModel(given.sigma, MIN_COILS, volume_scales=given.volume_scales)
+    sigma = series.sidecar.get("MedianSigma")
     return None if sigma is None else NoiseModel(sigma, MIN_COILS)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from nipype.interfaces.base import File, InputMultiObject, traits
 from numpy.typing import NDArray
 
-from nccflow.core import CORRECTED, CORRECTED_MASK, InputError
+from nccflow.core import CORRECTED, CORRECTED_MASK, CORRECTED_SIGMA, InputError
 from nccflow.correction import Run, check_directions
 from nccflow.inspection import LEAST_SLICES
 from nccflow.interfaces.base import (
@@ -14,11 +14,20 @@ from nccflow.interfaces.base import (
     RunsInterface,
     SeriesOutputSpec,
 )
-from nccflow.io import Series, joined_sidecar, joined_table, load_mask, load_on_grid, read_encoding
+from nccflow.io import (
+    Series,
+    joined_sidecar,
+    joined_table,
+    load_mask,
+    load_on_grid,
+    load_rms_sigma,
+    read_encoding,
+)
 
 
 class _JoinInputSpec(RunsInputSpec, InputSpec):
     mask_file = InputMultiObject(InputFile(), mandatory=True, desc="the mask of each run")
+    sigma = InputMultiObject(InputFile(), desc="the sigma map of each raw run")
     same_distortion = traits.Bool(
         True, usedefault=True, desc="refuse runs whose images show opposite phase encoding"
     )
@@ -26,6 +35,7 @@ class _JoinInputSpec(RunsInputSpec, InputSpec):
 
 class _JoinOutputSpec(SeriesOutputSpec):
     mask_file = File(exists=True, desc="the voxels that are in the mask of every run")
+    sigma_file = File(exists=True, desc="the root mean square of sigma over the volumes")
 
 
 class JoinRuns(RunsInterface):
@@ -46,6 +56,11 @@ class JoinRuns(RunsInterface):
         about |= self._compare_tables(runs, data, mask)
         self._save_series(CORRECTED, data, joined_table(runs), grid, about)
         self._save_mask(CORRECTED_MASK, mask, grid, "common to the runs", "mask_file")
+        if paths := self._input("sigma"):
+            variances = [load_rms_sigma(path, grid) ** 2 for path in paths]
+            pooled = np.average(variances, axis=0, weights=[run.image.n_volumes for run in runs])
+            about = {"Description": "Noise of the raw runs, pooled", "Units": "arbitrary"}
+            self._save(CORRECTED_SIGMA, np.sqrt(pooled), grid, about, port="sigma_file")
 
     def _check_directions(self, runs: list[Series], data: NDArray) -> None:
         first = runs[0]

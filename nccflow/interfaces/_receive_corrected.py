@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from nccflow.core import CORRECTED, CORRECTED_MASK, INSPECTION, warn
 from nccflow.interfaces._brain_mask import choose_mask
 from nccflow.interfaces.base import InputFile, SeriesInputSpec, SeriesInterface, SeriesOutputSpec
-from nccflow.io import open_series
+from nccflow.io import Grid, open_series
 from nccflow.steps import BY_THE_LAB
 
 _ALONG_AXES = (
@@ -22,10 +22,12 @@ _RESCALED = 1.5  # Resampling, masking and a bias field change the level of the 
 
 class _ReceiveInputSpec(SeriesInputSpec):
     before_file = InputFile(mandatory=True, desc="the series that the lab's step was given")
+    sigma = InputFile(desc="the sigma map of before_file")
 
 
 class _ReceiveOutputSpec(SeriesOutputSpec):
     mask_file = File(exists=True, desc="the step's mask, or else the brain in its series")
+    sigma_file = File(exists=True, desc="that map, if the step kept the grid and the scale")
 
 
 class ReceiveCorrected(SeriesInterface):
@@ -53,10 +55,16 @@ class ReceiveCorrected(SeriesInterface):
                 f"The preproc step scaled the signal by about {gain:.2g}, so its sigma is unknown "
                 "and there are no standard errors; keep the scale of the denoised series."
             )
+        elif (sigma := self._input("sigma")) and _is_same(series.grid, before.grid):
+            self._results["sigma_file"] = sigma
         carried["Description"] = BY_THE_LAB
         self._save_series(CORRECTED, data, series.gradients(), series.grid, carried)
         mask, method = choose_mask(series, data)
         self._save_mask(CORRECTED_MASK, mask, series.grid, method, "mask_file")
+
+
+def _is_same(grid: Grid, other: Grid) -> bool:
+    return grid.shape == other.shape and np.allclose(grid.affine, other.affine, atol=0.01)
 
 
 def _level(data: NDArray) -> float:

@@ -53,6 +53,13 @@ from nccflow.io._inspection import (
     looks_denoised,
     without_inspection,
 )
+from nccflow.io._labels import (
+    find_label_names,
+    read_anatomical,
+    read_label_names,
+    read_labels,
+    write_itk_transform,
+)
 from nccflow.io._noise import (
     load_noise,
     load_parameter,
@@ -68,7 +75,7 @@ from nccflow.io._series import Series, joined_table, load_phase, open_series
 from nccflow.io._sidecars import describe_floor, read_sidecar, write_sidecar
 from nccflow.io._tensors import TENSOR_FORMATS, convert_kurtosis, convert_tensor
 from nccflow.io._text import read_text
-from nccflow.io._tsv import write_tsv
+from nccflow.io._tsv import read_tsv, write_tsv
 from nccflow.io.kspace import KSpace, read_kspace
 
 __all__ = [

@@ -14,6 +14,7 @@ from nccflow.io._images import Grid, open_image
 from nccflow.io._series import Series
 from nccflow.io._sidecars import read_sidecar
 from nccflow.io._text import read_text
+from nccflow.io._tsv import Cell, read_tsv
 
 if TYPE_CHECKING:
     from nccflow.inspection import AxisCheck
@@ -82,6 +83,10 @@ class Results:
         header, *rows = read_text(self._paths[suffix]).replace("n/a", "nan").splitlines()
         values = np.array([row.split("\t") for row in rows], float)
         return dict(zip(header.split("\t"), values.T, strict=True))
+
+    def rows(self, suffix: str) -> list[dict[str, Cell]]:
+        """Return the rows of a table of regions."""
+        return read_tsv(self._paths[suffix], ("index", "name"))
 
     def starting(self, start: str) -> list[str]:
         return [suffix for suffix in self._paths if suffix.startswith(start)]

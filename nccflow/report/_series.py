@@ -12,7 +12,7 @@ from nccflow.core import listed
 from nccflow.io import Results
 from nccflow.report._page import Section, render
 from nccflow.report._references import cited_in
-from nccflow.steps import RUN_STEPS, SERIES_STEPS, Fit, Step
+from nccflow.steps import REGIONS, RUN_STEPS, SERIES_STEPS, Fit, Step
 
 
 def series_page(results: Results, warnings: Sequence[str], notes: Sequence[str]) -> str:
@@ -31,7 +31,8 @@ def series_page(results: Results, warnings: Sequence[str], notes: Sequence[str])
 
 def from_steps(steps: Sequence[Step], results: Results) -> dict[str, Any]:
     """Return the sections of `steps`, and their methods paragraph with its references."""
-    first = [x for step in steps if not isinstance(step, Fit) for x in _sentences(step, results)]
+    others = [step for step in steps if not isinstance(step, Fit) and step is not REGIONS]
+    first = [x for step in others for x in _sentences(step, results)]
     fits = [x for step in steps if isinstance(step, Fit) for x in step.methods(results)]
     tools = [f"Nipype {version('nipype')} (Gorgolewski et al. 2011)"]
     if fits:
@@ -43,7 +44,7 @@ def from_steps(steps: Sequence[Step], results: Results) -> dict[str, Any]:
     opening = (
         f"The data were processed with nccflow {__version__}, which builds on {listed(tools)}."
     )
-    methods = " ".join([opening, *first, *fits])
+    methods = " ".join([opening, *first, *fits, *REGIONS.methods(results)])
     return {
         "stem": results.stem,
         "sections": _all_sections(steps, results),

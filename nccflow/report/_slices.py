@@ -130,10 +130,13 @@ class View:
         row = [self.tile(volume, scale, where, masked=True) for where in slices]
         return Mosaic([row], [] if scale is None else [scale])
 
-    def outlined(self, volume: NDArray, scale: Scale) -> Mosaic:
-        """Show an image with the edge of the mask on it."""
+    def outlined(
+        self, volume: NDArray, scale: Scale | None, labels: NDArray | None = None
+    ) -> Mosaic:
+        """Show an image with the borders of `labels`, or else of the mask, on it."""
+        labels = self.mask if labels is None else labels
         row = [
-            replace(self.tile(volume, scale, where), outline=_outline(self._cut(self.mask, where)))
+            replace(self.tile(volume, scale, where), outline=_outline(self._cut(labels, where)))
             for where in self.many
         ]
         return Mosaic([row], [])
@@ -151,8 +154,8 @@ class View:
         return self._reorient(volume)[index].swapaxes(0, 1)[::-1, ::-1]
 
 
-def _outline(mask: NDArray[np.bool_]) -> str:
-    """Return an SVG path along the borders between the pixels inside and outside."""
-    across = np.argwhere(np.diff(mask, axis=0, prepend=False, append=False))
-    down = np.argwhere(np.diff(mask, axis=1, prepend=False, append=False))
+def _outline(labels: NDArray) -> str:
+    """Return an SVG path along the borders between pixels that differ."""
+    across = np.argwhere(np.diff(labels, axis=0, prepend=False, append=False))
+    down = np.argwhere(np.diff(labels, axis=1, prepend=False, append=False))
     return "".join([*(f"M{x} {y}h1" for y, x in across), *(f"M{x} {y}v1" for y, x in down)])

@@ -9,7 +9,7 @@ from nipype import Node, Workflow
 from nccflow.core import InputError
 from nccflow.io import checksum_of, is_among, read_blocks, read_sidecar
 from nccflow.runner.plugins import flat_graph
-from nccflow.steps import Options, Step, defaults_of, leading_to, options_of
+from nccflow.steps import FITS, REGIONS, Options, Step, defaults_of, leading_to, options_of
 
 
 def differences(earlier: Options, now: Options, defaults: Options) -> list[str]:
@@ -30,7 +30,8 @@ def differences(earlier: Options, now: Options, defaults: Options) -> list[str]:
 def setting_defaults(steps: Sequence[Step]) -> dict[str, Any]:
     """Return the default of each setting that can alter the results of `steps`."""
     options = options_of(steps).values()
-    return {x.setting or x.name: x.default for x in options if x.setting is not None}
+    fits = {fit.name: None for fit in FITS if REGIONS in steps}  # They decide the table's columns.
+    return {x.setting or x.name: x.default for x in options if x.setting is not None} | fits
 
 
 def fingerprint(value: Any) -> Any:

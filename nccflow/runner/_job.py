@@ -17,7 +17,15 @@ from nipype import Node
 import nccflow
 from nccflow.core import muted_warnings
 from nccflow.io import Results, read_response
-from nccflow.io.bids import BIDSSeries, Logbook, field_files, find_field_images, link_with_sidecar
+from nccflow.io.bids import (
+    BIDSSeries,
+    Logbook,
+    field_files,
+    find_derivatives,
+    find_field_images,
+    link_with_sidecar,
+    read_leave_out,
+)
 from nccflow.report import describe_protocol, measure_quality
 from nccflow.runner._folders import locked, published_by, removed_unless_resumable
 from nccflow.runner._guard import differences, fingerprint
@@ -40,6 +48,8 @@ class Study:
     use_phase: bool = True
     force: bool = False
     keep_work: bool = False
+    derivatives: tuple[Path, ...] = ()
+    segmentation: str | None = None
 
     def check(self) -> None:
         """Refuse options that no series could meet."""
@@ -59,6 +69,7 @@ class Job:
     reverse: list[_Files]
     warnings: list[str]
     notes: list[str]
+    derived: _Files
 
     @classmethod
     def find(cls, study: Study, series: BIDSSeries) -> "Job":
@@ -66,7 +77,8 @@ class Job:
         is_corrected = study.options.get("correct")
         images, warnings, notes = find_field_images(series) if is_corrected else ([], [], [])
         reverse = [field_files(series.root, path) for path in images]
-        return cls(study, series, runs, reverse, warnings, notes)
+        derived = find_derivatives(series, study.derivatives, study.segmentation)
+        return cls(study, series, runs, reverse, warnings, notes, derived)
 
     @property
     def name(self) -> str:
@@ -82,12 +94,16 @@ class Job:
     def files(self) -> _Files:
         """Every file that is read, under a key for the record."""
         further = {"run": self.runs[1:], "reverse": self.reverse}
-        return self.runs[0] | {
-            f"{kind}{number}.{port}": paths
-            for kind, images in further.items()
-            for number, files in enumerate(images)
-            for port, paths in files.items()
-        }
+        return (
+            self.runs[0]
+            | self.derived
+            | {
+                f"{kind}{number}.{port}": paths
+                for kind, images in further.items()
+                for number, files in enumerate(images)
+                for port, paths in files.items()
+            }
+        )
 
     @property
     def paths(self) -> list[Path]:
@@ -100,14 +116,27 @@ class Job:
 
     def _options(self, locate: Callable[[_Files, str], Path]) -> dict[str, Any]:
         first, *others = ({x: locate(run, x) for x in _PORTS if x in run} for run in self.runs)
-        return {**self.study.options, **first, "join": others}
+        options = {**self.study.options, **first, "join": others}
+        options.update({port: x[0] for port, x in self.derived.items() if port != "leave_out"})
+        if listed := read_leave_out(self.derived.get("leave_out", []), self.series):
+            options["leave_out"] = sorted({*listed, *self.study.options.get("leave_out", [])})
+        return options
 
     def is_done(self) -> bool:
+        return self._changes() == []
+
+    def _changes(self) -> list[str] | None:
+        """Return the inputs and options that differ from the record's, if there is one."""
         if not (record := self.logbook.record()):
-            return False
+            return None
         earlier, now = _settings(record), _settings(self._describe(record["Inputs"]))
         defaults = dict.fromkeys(earlier | now) | defaults_of(SERIES_STEPS)
-        return not differences(earlier, now, defaults)
+        return differences(earlier, now, defaults)
+
+    def _is_amended(self) -> bool:
+        """Whether only the lab's own files are new or edited, which is meant to replace results."""
+        changes = self._changes()
+        return bool(changes) and all(key.partition(":")[0] in self.derived for key in changes or ())
 
     def run(self, num_threads: int) -> None:
         """Process the series, unless another run of the study has done so in the meantime."""
@@ -134,7 +163,7 @@ class Job:
         workflow = init_series_wf(
             options,
             out_dir,
-            force=study.force,
+            force=study.force or self._is_amended(),
             stem=stem,
             warnings=self.warnings,
             notes=self.notes,

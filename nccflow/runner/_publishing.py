@@ -8,7 +8,7 @@ from nipype.utils.misc import flatten
 
 from nccflow.core import PathLike, joined_stems, stem_of
 from nccflow.interfaces import Publish, StepNode
-from nccflow.io import find_gradients
+from nccflow.io import find_gradients, find_label_names
 from nccflow.io.kspace import bart_pair
 from nccflow.kernels import resolve_threads
 from nccflow.runner._guard import (
@@ -49,8 +49,12 @@ def with_publishing(
             node.inputs.compress = True
     ports = {port: options[port] for port in ports_of(steps) if port in options}
     inner.get_node("inputnode").inputs.trait_set(**ports)
+    if "labels_file" in ports:  # The progress bar counts this node only if it has them.
+        inner.get_node("regions").inputs.labels_file = ports["labels_file"]
 
     given = {**options, **(found or {}), "gradients": _tables(options)}
+    if labels := options.get("labels_file"):
+        given["names_file"] = options.get("names_file") or find_label_names(labels)
     stems = [stem_of(options["in_file"])]
     if runs := options.get("join"):
         given["join"] = [[*(x for x in run.values() if x), *_tables(run)] for run in runs]

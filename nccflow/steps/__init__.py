@@ -29,6 +29,7 @@ from nccflow.steps._order import (
     find_task,
 )
 from nccflow.steps._recon import METHOD_OPTIONS, RECON, RECON_METHODS
+from nccflow.steps._regions import REGIONS
 from nccflow.steps._series import BY_THE_LAB, FITTING, MASKING, PREPROC, READ, WRITE
 from nccflow.steps._sh import SH
 from nccflow.steps._step import (

@@ -14,6 +14,7 @@ from nccflow.steps._correct import ALIGN, CORRECT
 from nccflow.steps._csd import CSD
 from nccflow.steps._noise import NOISE
 from nccflow.steps._order import FITS, RUN_STEPS, SENSE_ONLY, SERIES_STEPS
+from nccflow.steps._regions import REGIONS
 from nccflow.steps._step import (
     ListOf,
     Number,
@@ -102,6 +103,12 @@ def check_options(options: Options) -> None:
         raise InputError("Responses serve only the deconvolution; set csd (--csd) too.")
     # The released builders ignored a file on a port, and gave right maps, so that only warns.
     refuse_without_correction({**options, "reverse_file": None})
+    for option in REGIONS.without("labels_file"):
+        if _is_set(option, options) and not options["labels_file"]:
+            raise InputError(
+                f"Only the table of regions uses {option.name} ({option.spelling}); "
+                "give labels_file (--labels) too."
+            )
     used = options_of(step for step in SERIES_STEPS if step.runs(options))
     for name, option in options_of(SERIES_STEPS).items():
         if _is_set(option, options) and not (name in used and option.used_if(options)):
@@ -197,6 +204,8 @@ def check_runs(runs: Sequence[Series], options: Options) -> dict[str, Any]:
                     "denoise it, or give magnitudes."
                 )
             fit.check(as_joined(runs), options)
+        if options["labels_file"]:
+            _check_labels(runs[0], options)
     if len({run.is_raw for run in runs}) > 1 and (options["likelihood"] or options["denoise"]):
         raise InputError(f"Only some of {names} are raw; join runs that were treated alike.")
     if options["correct"]:
@@ -204,6 +213,28 @@ def check_runs(runs: Sequence[Series], options: Options) -> dict[str, Any]:
     if len(runs) > 1 and not options["preproc"]:
         _check_plain_join(runs, names)
     return {}
+
+
+def _check_labels(series: Series, options: Options) -> None:
+    from nccflow.io import find_label_names, read_anatomical, read_label_names, read_labels
+    from nccflow.regions import any_within
+
+    path = options["labels_file"]
+    if not any(fit.runs(options) for fit in FITS):
+        raise InputError("No model is fitted, so the regions have no maps; leave out the labels.")
+    labels, own = read_labels(path)
+    if names := options["names_file"] or find_label_names(path):
+        read_label_names(names)
+    anat = options["anat_file"]
+    grid = read_anatomical(anat)[1] if anat else series.grid
+    # The lab's step may move the series to where the labels are.
+    if (anat or not options["preproc"]) and not any_within(
+        labels, own.affine, grid.shape, grid.affine
+    ):
+        raise InputError(
+            f"The labels of {path} lie outside {anat or series.image.path}; give the image that "
+            "they were drawn on as anat_file (--anat)."
+        )
 
 
 def _check_correction(runs: Sequence[Series], options: Options) -> dict[str, Any]:

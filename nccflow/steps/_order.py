@@ -9,6 +9,7 @@ from nccflow.steps._inspect import INSPECT
 from nccflow.steps._kurtosis import KURTOSIS
 from nccflow.steps._noise import NOISE
 from nccflow.steps._recon import RECON
+from nccflow.steps._regions import REGIONS
 from nccflow.steps._series import FITTING, MASKING, PREPROC, READ, WRITE
 from nccflow.steps._sh import SH
 from nccflow.steps._step import (
@@ -21,7 +22,7 @@ RUN_STEPS = (READ, INSPECT, MASKING, NOISE, DENOISE)  # Each of several runs has
 FITS = (TENSOR, KURTOSIS, SH, CSD)
 SERIES_STEPS = (
     *(READ, INSPECT, JOIN, MASKING, ALIGN, NOISE, DENOISE, CORRECT, PREPROC),
-    *(FITTING, *FITS, WRITE),
+    *(FITTING, *FITS, REGIONS, WRITE),
 )
 KSPACE_STEPS = (RECON, MASKING, FITTING, TENSOR, WRITE)
 # SENSE supplies and describes the noise, and its images are denoised with the defaults.

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from nccflow.core import B0_THRESHOLD, CORRECTED, CORRECTED_MASK, MASK, NORM_RULES
+from nccflow.core import B0_THRESHOLD, CORRECTED, CORRECTED_MASK, CORRECTED_SIGMA, MASK, NORM_RULES
 from nccflow.steps._csd import is_single_tissue
 from nccflow.steps._step import (
     ListOf,
@@ -122,7 +122,7 @@ PREPROC = Step(
     options=(Option("preproc", object, "the lab's own correction", flag=None),),
     tasks=(Task("ReceiveCorrected", "Reading the corrected series", Memory(9)),),
     switches=("preproc", "correct", "join"),
-    outputs=(CORRECTED, CORRECTED_MASK),
+    outputs=(CORRECTED, CORRECTED_MASK, CORRECTED_SIGMA),
     methods=_describe_preproc,
 )
 

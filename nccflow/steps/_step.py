@@ -76,6 +76,8 @@ class Memory(NamedTuple):
     thread: float = 0
     coefficient: float = 0
     pixel: float = 0
+    fixed: float = 0
+    """What does not grow with the series, such as an anatomical image of 1 mm."""
 
 
 class Task(NamedTuple):
@@ -141,7 +143,7 @@ class Step:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Fit(Step):
-    """The fit of a model. It runs if the option of its name is set, and no step depends on it."""
+    """The fit of a model. It runs if the option of its name is set, and no fit depends on it."""
 
     title: str
     """Its name in "The ... fit was skipped"."""
@@ -180,4 +182,5 @@ def defaults_of(steps: Sequence[Step]) -> dict[str, Any]:
 
 def leading_to(step: Step, steps: Sequence[Step]) -> list[Step]:
     """Return `step`, after those of `steps` that its results depend on."""
-    return [*(x for x in steps[: steps.index(step)] if not isinstance(x, Fit)), step]
+    earlier = steps[: steps.index(step)]
+    return [*(x for x in earlier if not (isinstance(x, Fit) and isinstance(step, Fit))), step]

@@ -11,12 +11,14 @@ from nccflow.interfaces import (
     CheckInputs,
     JoinRuns,
     ReceiveCorrected,
+    RegionStatistics,
     SeriesReport,
     StepNode,
 )
 from nccflow.steps import (
     CSD,
     KURTOSIS,
+    REGIONS,
     SERIES_STEPS,
     SH,
     TENSOR,
@@ -104,7 +106,8 @@ def init_dwi_wf(
         Whether to check the axes of the gradient table and write the HTML report.
 
     The other parameters are those of the three builders, and the inputs are those of
-    `init_denoise_wf`, and `reverse_file` as in `init_correct_wf`.
+    `init_denoise_wf`, `reverse_file` as in `init_correct_wf`, and `labels_file`, `names_file` and
+    `anat_file` as in `nccflow.interfaces.RegionStatistics`.
 
     Outputs
     -------
@@ -118,6 +121,8 @@ def init_dwi_wf(
         As in `init_dti_wf`.
     coeff_files, odf_files, peaks_files, gfa_files, response_files, fod_files
         As in `init_hardi_wf`.
+    regions_file, anat_transform_file
+        With `labels_file`, the table of regions, and with `anat_file` also its transform.
     report_file, out_files
         The report, and a list of every result and sidecar.
     """
@@ -138,7 +143,8 @@ def init_dwi_wf(
     later_runs = options.get("join", [])
     common: dict[str, Any] = dict(b0_thres=b0_thres, compress=compress, num_threads=num_threads)
 
-    inputs = [*RUN_INPUTS, "reverse_file", "out_prefix"]
+    of_regions = [option.name for option in REGIONS.options]
+    inputs = [*RUN_INPUTS, "reverse_file", *of_regions, "out_prefix"]
     outputs = [port for step in SERIES_STEPS for port in step.ports]
     outputs += ["out_file", "out_bval", "out_bvec", "mask_file", "report_file", "out_files"]
     inputnode = Node(IdentityInterface(inputs, mandatory_inputs=False), "inputnode")
@@ -151,7 +157,7 @@ def init_dwi_wf(
         bvec_norm=bvec_norm, allow_corrected=allow_corrected, inspect=inspect, leave_out=leave_out,
         preproc=preproc is not None, name="denoise_wf", **common,
     )  # fmt: skip
-    collect = StepNode(Merge(4), "collect")
+    maps, collect = StepNode(Merge(2), "maps"), StepNode(Merge(4), "collect")
 
     workflow = Workflow(name)
     workflow.connect([
@@ -189,12 +195,14 @@ def init_dwi_wf(
         workflow.connect([
             (check, series, [("out_prefix", "out_prefix")]),
             (denoise_wf, series, [("outputnode.run_files", "in_file"),
-                                  ("outputnode.mask_files", "mask_file")]),
+                                  ("outputnode.mask_files", "mask_file"),
+                                  ("outputnode.sigma_files", "sigma")]),
         ])  # fmt: skip
     if preproc is not None:
         receive = StepNode(ReceiveCorrected(**common), "receive")
         workflow.connect([
             *_preproc_table(series, at, preproc, receive),
+            (series, receive, [(at + "sigma_file", "sigma")]),
             (check, receive, [("out_prefix", "out_prefix")]),
         ])  # fmt: skip
         series, at = receive, ""
@@ -209,7 +217,7 @@ def init_dwi_wf(
                 kurtosis_method=kurtosis_method, kurtosis_max_b=kurtosis_max_b, shells=shells,
                 tensor_format=tensor_format, auto_mask=False, inspect=inspect, **common,
             )  # fmt: skip
-        fits.append((dti_wf, TENSOR.ports + KURTOSIS.ports, "in3"))
+        fits.append((dti_wf, TENSOR.ports + KURTOSIS.ports, "in1"))
     if sh or csd:
         with muted_warnings():
             hardi_wf = init_hardi_wf(
@@ -217,22 +225,36 @@ def init_dwi_wf(
                 fa_threshold=fa_threshold, sh_order_max=sh_order_max, sh_basis=sh_basis,
                 smooth=smooth, shells=shells, auto_mask=False, inspect=inspect, **common,
             )  # fmt: skip
-        fits.append((hardi_wf, SH.ports + CSD.ports, "in4"))
-    for fit_wf, maps, slot in fits:
+        fits.append((hardi_wf, SH.ports + CSD.ports, "in2"))
+    for fit_wf, ports, slot in fits:
         workflow.connect([
             (check, fit_wf, [("out_prefix", "inputnode.out_prefix")]),
             (series, fit_wf, [(at + "out_file", "inputnode.in_file"),
                               (at + "out_bval", "inputnode.in_bval"),
                               (at + "out_bvec", "inputnode.in_bvec"),
                               (at + "mask_file", "inputnode.mask_file")]),
-            (fit_wf, outputnode, [(f"outputnode.{port}", port) for port in maps]),
-            (fit_wf, collect, [("outputnode.out_files", slot)]),
+            (fit_wf, outputnode, [(f"outputnode.{port}", port) for port in ports]),
+            (fit_wf, maps, [("outputnode.out_files", slot)]),
         ])  # fmt: skip
         if likelihood and not (denoise or correct):  # Then the fits remove the noise floor.
             workflow.connect([
                 (denoise_wf, fit_wf, [("outputnode.sigma_file", "inputnode.sigma"),
                                       ("outputnode.n_coils_file", "inputnode.n_coils")]),
             ])  # fmt: skip
+        elif fit_wf.name == "dti_wf":  # Sigma then serves only the standard errors and the flags.
+            workflow.connect([(series, fit_wf, [(at + "sigma_file", "inputnode.sigma")])])
+    if fits:  # Labels come through a port, so the node is there without them, and does nothing.
+        regions = StepNode(RegionStatistics(**common), "regions")
+        workflow.connect([
+            (inputnode, regions, [(port, port) for port in of_regions]),
+            (check, regions, [("out_prefix", "out_prefix")]),
+            (series, regions, [(at + "out_file", "dwi_file"), (at + "mask_file", "mask_file")]),
+            (maps, regions, [("out", "in_file")]),
+            (maps, collect, [("out", "in3")]),
+            (regions, collect, [("out_files", "in4")]),
+            (regions, outputnode, [("out_file", "regions_file"),
+                                   ("transform_file", "anat_transform_file")]),
+        ])  # fmt: skip
 
     workflow.connect([
         (series, outputnode, [(at + "out_file", "out_file"), (at + "out_bval", "out_bval"),

@@ -11,7 +11,7 @@ import pytest
 from nccflow.core import with_one_desc
 from tests.support.commands import succeed
 from tests.support.dataset import LINEAR, add_series, bids
-from tests.support.study import sidecar
+from tests.support.study import save, sidecar
 
 STEMS = {"sub-1": "sub-1/dwi", "sub-2_ses-a_acq-x_dir-AP_run-1_part-mag": "sub-2/ses-a/dwi"}
 
@@ -26,7 +26,9 @@ def out(tmp_path_factory):
     out = raw / "derivatives" / "nccflow"
     for stem in ("sub-3_run-1", "sub-3_run-2"):
         add_series(raw, stem)
-    bids(raw, out, *LINEAR, "--participant-label", 1, 2)
+    (own := raw / "derivatives/own/sub-1/dwi").mkdir(parents=True)
+    save(own / "sub-1_dseg.nii.gz", first.phantom.mask.astype("u1"))
+    bids(raw, out, *LINEAR, "--participant-label", 1, 2, "--derivatives", own.parents[1])
     bids(raw, out, *LINEAR, "--participant-label", 3, "--correct", "--join")
     bids(raw, out, "group")
     for stem, folder in STEMS.items():

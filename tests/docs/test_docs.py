@@ -33,13 +33,19 @@ def with_blocks(language):
 @with_blocks("python")
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    if page.name == "tutorial.md":  # Its Python reads what its commands on the demo write.
-        for arguments in commands("\n".join(x for x in blocks(page, "sh") if "demo" in x)):
-            result = CliRunner().invoke(main, arguments, catch_exceptions=False)
-            assert result.exit_code == 0, result.output
-    namespace = {"__name__": "example"}
-    for block in blocks(page, "python"):
-        exec(compile(block, page.name, "exec"), namespace)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    namespace, is_tutorial = {"__name__": "example"}, page.name == "tutorial.md"
+    for language, block in blocks(page, "(python|sh)"):
+        if language == "python":
+            exec(compile(block, page.name, "exec"), namespace)
+        elif is_tutorial and "demo" in block:  # Its Python and its commands on the demo take turns.
+            for arguments in commands(block):
+                result = CliRunner().invoke(main, arguments, catch_exceptions=False)
+                assert result.exit_code == 0, result.output
+    if is_tutorial:
+        fa = namespace["table"].pivot(index="participant_id", columns="name", values="fa_mean")
+        assert fa.shape == (3, 2) and (fa["anisotropic"] > fa["isotropic"] + 0.2).all()
+        assert Path("demo/fa.png").stat().st_size
 
 
 @with_blocks("sh")

@@ -25,7 +25,7 @@ from nccflow.workflows import run_workflow
 from tests.support.heads import acquire, make_head, random_poses
 from tests.support.kspace_files import diffusion_kspace
 from tests.support.moving import distorted, write_run
-from tests.support.study import AFFINE, SIGMA, write_study
+from tests.support.study import AFFINE, SIGMA, save, write_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::nccflow.DataWarning")
 
@@ -66,6 +66,11 @@ def opposed(study):
     }
 
 
+def labelled(study):
+    path = study.folder / "sub-01_model-tensor_param-s0_dwimap.nii.gz"
+    return {"in_file": save(path, study.phantom.signal[..., 0]), "labels_file": study.mask}
+
+
 EXAMPLES = {
     "CorrectSeries": moving,
     "EstimateField": opposed,
@@ -75,6 +80,7 @@ EXAMPLES = {
     "FitKurtosis": two_shells,
     "FitSH": fit,
     "FitTensor": fit,
+    "RegionStatistics": labelled,
 }
 
 

@@ -16,6 +16,7 @@ from nccflow.steps import (
     JOIN,
     KSPACE_STEPS,
     KURTOSIS,
+    REGIONS,
     SERIES_STEPS,
     options_of,
 )
@@ -82,8 +83,12 @@ def series(tmp_path_factory):
         "multi_tissue": True,
         "fa_threshold": 0.4,
         "response_files": [folder / "response.txt"],
+        "labels_file": save(folder / "labels.nii", 2 * load(study.mask)),
+        "names_file": folder / "names.tsv",
+        "anat_file": save(folder / "t1.nii", data[..., 0]),
     }
-    options = {"in_file": study.dwi, "csd": True}
+    (folder / "names.tsv").write_text("index\tname\n1\tbrain\n")
+    options = {"in_file": study.dwi, "csd": True, "labels_file": study.mask}
     images(init_series_wf, options, folder / "out", folder / "work")
     return options, others, folder
 
@@ -92,7 +97,15 @@ def images(builder, options, out, work):
     workflow = builder(options, out)
     workflow.base_dir = str(work)
     run_workflow(workflow)
-    return {path.name: path.read_bytes() for path in out.glob("*.nii.gz")}
+    return contents(out)
+
+
+def contents(out):
+    """The table of regions is guarded by way of their image, and so counts as a part of it."""
+    found = {path.name: path.read_bytes() for path in out.glob("*.nii.gz")}
+    for path in out.glob("*regions_stats.tsv"):
+        found[path.name.replace("stats.tsv", "dseg.nii.gz")] += path.read_bytes()
+    return found
 
 
 def is_refused(builder, options, out):
@@ -145,7 +158,7 @@ def test_whatever_an_option_alters_is_guarded_step_by_step(request, tmp_path, na
         options = {**options, "reverse_file": None}
     changed = {**options, name: others[name]}
     new = images(init_series_wf, changed, tmp_path / "new", folder / "work")
-    old = {path.name: path.read_bytes() for path in (folder / "out").glob("*.nii.gz")}
+    old = contents(folder / "out")
     altered = {file for file in new.keys() & old.keys() if new[file] != old[file]}
     assert bool(altered) == (name != "allow_corrected")  # It only lifts a refusal.
     assert is_refused(init_series_wf, changed, folder / "out") == (name != "allow_corrected")
@@ -158,7 +171,9 @@ def test_whatever_an_option_alters_is_guarded_step_by_step(request, tmp_path, na
                 shutil.copy(path, alone)
         if any(file.startswith(starts) for file in altered):
             assert is_refused(init_series_wf, changed, alone), step.name
-        elif name in options_of(FITS) and name not in options_of([step]):
+        elif name in options_of([*FITS, REGIONS]) and name not in options_of([step]):
+            if step is REGIONS:  # It depends on every fit.
+                continue
             assert not is_refused(init_series_wf, changed, alone), step.name
 
 

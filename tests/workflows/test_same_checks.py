@@ -39,6 +39,8 @@ def folder(tmp_path_factory):
     save(short.dwi, load(short.dwi)[..., 1:])
     save(waves.dwi, load(waves.dwi).astype("c8"))
     save(folder / "small.nii.gz", np.ones((5, 5, 5), "u1"))
+    save(folder / "fractions.nii.gz", np.full((5, 5, 5), 0.5))
+    save(folder / "far.nii.gz", np.ones((5, 5, 5), "u1"), np.eye(4) + 500 * np.eye(4, k=3))
     (folder / "text.nii.gz").write_text("text")
     (folder / "fibre.txt").write_text("1000 -400 100\n")
     (folder / "words.txt").write_text("no numbers\n")
@@ -104,6 +106,13 @@ REFUSALS = {
     "not a NIfTI image": {"noise_file": "text.nii.gz"},
     "serve only the deconvolution": {"multi_tissue": True},
     "words.txt": {"csd": True, "response_files": "words.txt"},
+    "regions uses anat_file": {"anat_file": "small.nii.gz"},
+    "regions uses names_file": {"names_file": "words.txt"},
+    "holds fractions": {"labels_file": "fractions.nii.gz"},
+    "columns index and name": {"labels_file": "small.nii.gz", "names_file": "words.txt"},
+    "lie outside .*ap.nii.gz": {"labels_file": "far.nii.gz"},
+    "lie outside .*far.nii.gz": {"labels_file": "small.nii.gz", "anat_file": "far.nii.gz"},
+    "has several volumes": {"labels_file": "small.nii.gz", "anat_file": "pa.nii.gz"},
     "is for raw magnitudes": {"in_file": "k.npy", "fit_method": "ML"},
     "correct .* acts between SENSE": {"in_file": "k.npy", "correct": True},
     "leave_out .* acts between SENSE": {"in_file": "k.npy", "leave_out": np.array([0])},

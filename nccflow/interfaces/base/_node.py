@@ -61,8 +61,12 @@ class MemoryEstimator(RamEstimator):
                 given | dict(zip(lists, row, strict=True)) for row in zip(*columns, strict=False)
             ]
         gigabytes, estimate = BASE_GB, _recon_gb if self._cost.pixel else _series_gb
+        if self._cost.fixed:  # Its inputs are maps, and not a series.
+            gigabytes, items = _gigabytes(self._cost.fixed, 1), []
         with suppress(InputError, OSError):  # The node reports a file that cannot be read.
-            gigabytes = max([BASE_GB, *(estimate(self._cost, x) for x in items if "in_file" in x)])
+            gigabytes = max(
+                [gigabytes, *(estimate(self._cost, x) for x in items if "in_file" in x)]
+            )
         return gigabytes, f"{gigabytes:.2f} GB from the size of the input"
 
 
@@ -87,7 +91,7 @@ def _series_gb(cost: Memory, inputs: Options) -> float:
         + cost.thread * min(threads, volumes)
         + cost.coefficient * terms
     )
-    return _gigabytes(math.prod(images[0].grid.shape) * per_voxel, threads)
+    return _gigabytes(math.prod(images[0].grid.shape) * per_voxel + cost.fixed, threads)
 
 
 def _recon_gb(cost: Memory, inputs: Options) -> float:

@@ -79,6 +79,8 @@ class SeriesInterface(Interface):
         noise = load_noise(self._input("sigma"), self._input("n_coils"), series)
         if noise is not None:
             self._metadata.update(summarise_noise(noise, series.mask))
+            if not series.is_raw and self._input("n_coils") is None:
+                del self._metadata["MedianNCoils"]  # It was neither given nor used.
         elif self._input("n_coils") is not None:
             warn("n_coils has no effect without sigma, so the noise floor stays in; give both.")
         return noise

@@ -8,6 +8,7 @@ from nccflow.io.bids._dataset import (
     read_filters,
     start_derivative,
 )
+from nccflow.io.bids._derivatives import find_derivatives, read_leave_out
 from nccflow.io.bids._fields import field_files, find_field_images
 from nccflow.io.bids._logbook import Logbook
 from nccflow.io.bids._runs import attempted_stems, join_series

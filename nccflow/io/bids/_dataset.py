@@ -28,6 +28,7 @@ _ENTITIES = {
 _DESCRIPTION = "dataset_description.json"
 _NOT_YET_BIDS: tuple[str, ...] = ("logs/", "*.html", "group_dwi.*", "*_dwimap.*", "*_response.*")
 _NOT_YET_BIDS += ("*_desc-preproc_fieldmap.*", "*_desc-confounds_timeseries.*")
+_NOT_YET_BIDS += ("*_desc-regions_stats.*", "*_xfm.*", "group_regions.*")
 # BIDS has no rule for a derivative's table. A chained command leaves links under names with two
 # desc- entities, and the validator takes such a mask's sidecar for that of the first mask.
 _NOT_YET_BIDS += ("*_report.json", "*.bval", "*.bvec", "*brain_mask.json")
