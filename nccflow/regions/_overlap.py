@@ -75,7 +75,10 @@ def find_overlap(labels: NDArray[np.int32], to_labels: NDArray, shape: tuple[int
     # A multiple of the labels' voxels in one voxel, so that nested grids are sampled evenly.
     ratios = np.ceil(np.linalg.norm(to_labels[:3, :3], axis=0) * (1 - _ROUNDING))
     counts = np.minimum(ratios * np.ceil(_LEAST_SAMPLES / ratios), _MOST_SAMPLES).astype(int)
-    lattice = (np.indices(tuple(counts)).reshape(3, -1).T + 0.5) / counts - 0.5
+    # Each point is staggered within its cell, or a border along the grid would move in steps.
+    cells = np.indices(tuple(counts)).reshape(3, -1).T
+    across = np.roll(cells, 1, axis=1) + (np.roll(cells, 2, axis=1) + 0.5) / np.roll(counts, 2)
+    lattice = (cells + across / np.roll(counts, 1)) / counts - 0.5
     offsets = lattice @ to_labels[:3, :3].T + 0.5
     plane, found = np.indices(shape[1:]).reshape(2, -1).T @ to_labels[:3, 1:3].T, []
     pairs = np.empty((len(plane) * min(len(offsets), len(indices)), 3), np.int32)

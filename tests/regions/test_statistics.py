@@ -44,6 +44,14 @@ def test_finer_labels_count_by_their_share_in_any_order_of_axes(factors):
     assert table["x_median"] == pytest.approx([np.median(x) for x in parts])
 
 
+def test_a_small_shift_gives_a_small_share():
+    labels, step = np.zeros(SHAPE), np.zeros(SHAPE)
+    labels[2], step[3] = 1, 1
+    shifted = AFFINE @ from_matvec(np.eye(3), [0.04, 0, 0])
+    table = region_statistics({"x": step}, labels, affine=AFFINE, labels_affine=shifted)
+    assert table["x_mean"] == pytest.approx([0.04], abs=0.003)
+
+
 def test_an_oblique_ball_keeps_its_volume_and_its_centre():
     own = from_matvec(0.5 * euler2mat(0.4, -0.3, 0.7), [-2, 1, 10]) @ from_matvec(
         np.eye(3), [-16] * 3
