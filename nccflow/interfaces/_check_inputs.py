@@ -1,9 +1,10 @@
 """The first node of the pipeline, which makes the checks that the commands make."""
 
-from nipype.interfaces.base import TraitedSpec, traits
+from nipype.interfaces.base import File, TraitedSpec, traits
 
 from nccflow.core import joined_stems, stem_of
 from nccflow.interfaces.base import BaseInputSpec, Interface, as_trait, with_options
+from nccflow.io import find_former_sigma
 from nccflow.steps import READ, SERIES_STEPS, check_runs, open_runs, options_of
 
 _PORTS = [option for option in options_of(SERIES_STEPS).values() if option.is_port]
@@ -21,6 +22,7 @@ class _CheckInputsOutputSpec(TraitedSpec):
         traits.Str, desc="the stem of each run's results, if they are joined"
     )
     mrtrix_table = traits.Bool(desc="whether the user's table is MRtrix3's, in the scanner's axes")
+    sigma_file = File(desc="the sigma map beside a series that a command has denoised")
     warnings = traits.List(traits.Str, desc="the warnings of the checks")
     notes = traits.List(traits.Str, desc="their notes")
 
@@ -36,6 +38,8 @@ class CheckInputs(Interface):
         options = self.inputs.options | {port.name: self._input(port.name) for port in _PORTS}
         runs, stem = open_runs(options), self._input("out_prefix")
         check_runs(runs, options)
+        if sigma := find_former_sigma(runs[0]):
+            self._results["sigma_file"] = sigma
         stems = [stem or stem_of(self.inputs.in_file)]
         if len(runs) > 1:
             stems = joined_stems([run.image.path for run in runs], stem)

@@ -61,6 +61,7 @@ from nccflow.io._labels import (
     write_itk_transform,
 )
 from nccflow.io._noise import (
+    find_former_sigma,
     load_noise,
     load_parameter,
     load_rms_sigma,

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nccflow.core import VOLUME_SCALES
+from nccflow.core import CORRECTED, CORRECTED_SIGMA, DENOISED, SIGMA, VOLUME_SCALES
+from nccflow.io._files import checksum_of, read_blocks
 from nccflow.io._images import Grid, load_map, open_image
 from nccflow.io._series import Series
 from nccflow.io._sidecars import read_sidecar
@@ -72,6 +73,21 @@ def load_rms_sigma(path: str, grid: Grid) -> NDArray:
     """Return the root mean square over the volumes, each of which may have its own level."""
     scales = read_sidecar(path).get(VOLUME_SCALES, 1)
     return load_map(path, grid) * np.float32(np.sqrt(np.mean(np.square(scales))))
+
+
+def find_former_sigma(series: Series) -> str | None:
+    """Return the sigma map beside a denoised series that it was denoised with, if any."""
+    path, settings = series.image.path, series.sidecar.get("Settings")
+    name = path.name.replace(DENOISED, SIGMA).replace(CORRECTED, CORRECTED_SIGMA)
+    sigma = path.with_name(name)
+    if sigma == path or not (
+        sigma.is_file() and series.former_noise and isinstance(settings, dict)
+    ):
+        return None
+    own = read_sidecar(sigma).get("Settings", {})
+    is_same = all(own.get(key) == settings.get(key) for key in ("in_file", "sigma", "noise_file"))
+    was_given = settings.get("sigma") == checksum_of(read_blocks(sigma))
+    return str(sigma) if is_same or was_given else None
 
 
 def summarise_noise(noise: NoiseModel, mask: NDArray[np.bool_] | None) -> dict[str, Any]:

@@ -242,7 +242,8 @@ def init_dwi_wf(
                                       ("outputnode.n_coils_file", "inputnode.n_coils")]),
             ])  # fmt: skip
         elif fit_wf.name == "dti_wf":  # Sigma then serves only the standard errors and the flags.
-            workflow.connect([(series, fit_wf, [(at + "sigma_file", "inputnode.sigma")])])
+            source, port = (check, "") if series is denoise_wf and not denoise else (series, at)
+            workflow.connect([(source, fit_wf, [(port + "sigma_file", "inputnode.sigma")])])
     if fits:  # Labels come through a port, so the node is there without them, and does nothing.
         regions = StepNode(RegionStatistics(**common), "regions")
         workflow.connect([
