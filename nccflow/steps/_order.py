@@ -24,7 +24,7 @@ SERIES_STEPS = (
     *(READ, INSPECT, JOIN, MASKING, ALIGN, NOISE, DENOISE, CORRECT, PREPROC),
     *(FITTING, *FITS, REGIONS, WRITE),
 )
-KSPACE_STEPS = (RECON, MASKING, FITTING, TENSOR, WRITE)
+KSPACE_STEPS = (RECON, MASKING, replace(FITTING, options=(FITTING["shells"],)), TENSOR, WRITE)
 # SENSE supplies and describes the noise, and its images are denoised with the defaults.
 _SENSE_NOISE = replace(NOISE, options=(), methods=lambda _: ())
 SENSE_STEPS = (

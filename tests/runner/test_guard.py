@@ -228,8 +228,6 @@ def kspace(tmp_path_factory):
         "b0_thres": 5,
         "bvec_norm": "scale",
         "mask_file": save(folder / "mask.nii", phantom.mask.astype("u1")),
-        "denoise": False,
-        "likelihood": False,
         "shells": [1000],
         "fit_method": "LLS",
         "max_b": 1500,
