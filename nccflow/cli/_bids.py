@@ -109,8 +109,8 @@ def bids(
     command again to resume. The group level then writes a table and a page of quality measures,
     and one table of all subjects' regions.
 
-    With --correct, runs that share a MultipartID are joined, and the images for the field are found
-    by B0FieldSource, by IntendedFor, or among the session's runs.
+    With --correct, runs that share a MultipartID are joined, and reversed images or a field map are
+    found by B0FieldSource, by IntendedFor, or among the session's runs.
     """
     from nccflow.io.bids import attempted_stems, entities_of, find_series, join_series, read_filters
 

@@ -43,6 +43,8 @@ from nccflow.core._names import (
     DENOISED,
     FA,
     FIELD,
+    FROM_MAP,
+    FROM_PAIR,
     INSPECTION,
     MAGNITUDE,
     MASK,

@@ -70,3 +70,7 @@ INSPECTION, SLICE_SIGNAL = "Inspection", "SliceSignal"
 CORRECTION, RUN_NAME = "Correction", "RunName"
 TABLES_AGREE = "GradientTablesAgree"
 VOLUME_SCALES = "VolumeScales"  # The factor on sigma for each volume, if they differ.
+
+# What the sidecar of a field says under EstimatedFrom.
+FROM_MAP = "a measured field map"
+FROM_PAIR = "images with opposite phase encoding"

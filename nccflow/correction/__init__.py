@@ -7,6 +7,12 @@ from nccflow.correction._estimate import estimate_alignment
 from nccflow.correction._runs import USUAL_READOUT, Run
 from nccflow.correction._tables import check_tables
 from nccflow.correction.resampling import Corrected, apply_alignment
-from nccflow.correction.susceptibility import check_directions, choose_pair, estimate_field
+from nccflow.correction.susceptibility import (
+    FieldMap,
+    align_field_map,
+    check_directions,
+    choose_pair,
+    estimate_field,
+)
 
 __all__ = ["Corrected", "correct"]

@@ -5,6 +5,7 @@ import os
 # Nipype otherwise asks a server for its latest version, and waits where there is no network.
 os.environ.setdefault("NIPYPE_NO_ET", "1")
 
+from nccflow.interfaces._align_field_map import AlignFieldMap
 from nccflow.interfaces._alignment_mask import AlignmentMask
 from nccflow.interfaces._apply_alignment import ApplyAlignment
 from nccflow.interfaces._brain_mask import BrainMask
@@ -47,6 +48,7 @@ from nccflow.interfaces.base import (
 BY_METHOD = {cls._method: cls for cls in Recon.__subclasses__()}
 
 __all__ = [
+    "AlignFieldMap",
     "BrainMask",
     "CorrectSeries",
     "EstimateField",

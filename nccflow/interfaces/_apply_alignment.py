@@ -29,7 +29,8 @@ class ApplyAlignment(Correcting):
             self._metadata["ReversedImages"] = names
         for run, file in zip(series, self._input("missing_file") or (), strict=False):
             run.data[tuple(np.load(file).T)] = np.nan
-        given = Acquired(series, [], [stored_encoding(path, *x) for x in enumerate(series)])
+        encodings = [stored_encoding(path, *x) for x in enumerate(series)]
+        given = Acquired(series, [], encodings, origin=read_sidecar(path).get("Field", {}))
         return given, given.read_runs(), load_alignment(path)
 
     def _choose_mask(self, result: Corrected, first: Series) -> tuple[NDArray[np.bool_], str]:

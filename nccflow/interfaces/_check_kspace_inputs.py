@@ -15,11 +15,13 @@ from nccflow.interfaces.base import as_trait, with_options
 from nccflow.steps import (
     ALIGN,
     RECON,
+    check_field_map,
     check_reversed_images,
+    refuse_without_correction,
 )
 
 
-@with_options(ALIGN["correct"], ALIGN["reverse_file"])
+@with_options(ALIGN["correct"], *(option for option in ALIGN.options if option.is_port))
 class _InputSpec(BaseInterfaceInputSpec):
     in_file = as_trait(RECON["in_file"], mandatory=True)
 
@@ -29,7 +31,7 @@ class _OutputSpec(TraitedSpec):
 
 
 class CheckKSpaceInputs(SimpleInterface):
-    """Refuse reversed images that cannot be used, before the reconstruction takes its time."""
+    """Refuse images for the field that cannot be used, before the reconstruction takes its time."""
 
     input_spec = _InputSpec
     output_spec = _OutputSpec
@@ -41,5 +43,8 @@ class CheckKSpaceInputs(SimpleInterface):
                 check_reversed_images(paths)
             else:
                 warn_unused("reverse_file", ALIGN["reverse_file"].spelling)
+        given = self.inputs.get_traitsfree()
+        refuse_without_correction({**given, "reverse_file": None})
+        check_field_map(given)
         self._results["out_file"] = self.inputs.in_file
         return runtime

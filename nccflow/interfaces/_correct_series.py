@@ -10,7 +10,7 @@ from nccflow.interfaces.base import (
     out_file_input,
     with_options,
 )
-from nccflow.io import Acquired, encodings_for_field, load_map
+from nccflow.io import Acquired, encodings_for_field, load_map, origin_of
 from nccflow.steps import ALIGN
 
 
@@ -33,7 +33,8 @@ class CorrectSeries(Correcting):
     def _align(self) -> tuple[Acquired, list[Run], Alignment]:
         given, field = self._open_acquired(), None
         if path := self._input("field_file"):
-            given = replace(given, encodings=encodings_for_field(path, given.encodings))
+            encodings = encodings_for_field(path, given.encodings)
+            given = replace(given, encodings=encodings, origin=origin_of(path, given.encodings[0]))
             field = load_map(path, given.runs[0].grid)
         runs, brain = given.read_runs(), self._find_brain(given.runs[0])
         check_directions(runs, mask=brain, num_threads=self._num_threads)

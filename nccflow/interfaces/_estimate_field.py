@@ -16,7 +16,7 @@ from nccflow.interfaces.base import (
 from nccflow.steps import ALIGN
 
 
-@with_options(*ALIGN.without("correct"))
+@with_options(*ALIGN.without("correct", "fieldmap_file", "fieldmap_magnitude_file"))
 class _EstimateFieldInputSpec(RunsInputSpec, InputSpec):
     mask_file = InputFile(desc="the brain in the first run, where images are compared")
     out_file = out_file_input()

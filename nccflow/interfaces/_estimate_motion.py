@@ -4,7 +4,7 @@ import numpy as np
 from nipype.interfaces.base import File, TraitedSpec
 
 from nccflow.core import ALIGNMENT
-from nccflow.correction import check_directions, estimate_field
+from nccflow.correction import align_field_map, check_directions, estimate_field
 from nccflow.interfaces.base import InputFile, RunsInputSpec, RunsInterface, with_options
 from nccflow.steps import ALIGN
 
@@ -28,11 +28,16 @@ class EstimateMotion(RunsInterface):
         given, threads = self._open_acquired(), self._num_threads
         runs, brain = given.read_runs(), self._find_brain(given.runs[0])
         check_directions(runs, mask=brain, num_threads=threads)
-        field = estimate_field(runs, given.read_reverse(), mask=brain, num_threads=threads)
+        field = (
+            align_field_map(given.measured.read(), runs[0], mask=brain, num_threads=threads)
+            if given.measured
+            else estimate_field(runs, given.read_reverse(), mask=brain, num_threads=threads)
+        )
         alignment = self._estimate_alignment(given, runs, brain, field)
         about = {
             "Encodings": [[x.axis, x.sign, x.readout_time] for x in given.encodings[: len(runs)]],
             "ReversedImages": [x.image.path.name for x in given.reverse],
+            "Field": given.origin,
         }
         path = self._claim(self._path(ALIGNMENT), about)
         np.savez(path, allow_pickle=False, **alignment.to_arrays())

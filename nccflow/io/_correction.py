@@ -57,6 +57,14 @@ def describe_field(first: Encoding) -> tuple[dict[str, Any], str]:
     return sidecar, f"nccflow field {first.direction} {time!r}"
 
 
+def origin_of(path: str, first: Encoding) -> dict[str, Any]:
+    """Return the entries that say where a field came from, if it was given as the file `path`."""
+    sidecar = read_sidecar(path)
+    is_assumed = not first.readout_time and bool(sidecar.get("TotalReadoutTimeAssumed"))
+    kind = {key: sidecar[key] for key in sidecar.keys() & {"EstimatedFrom"}}
+    return {**kind, "Sources": [Path(path).name], "TotalReadoutTimeAssumed": is_assumed}
+
+
 def encodings_for_field(path: str, encodings: Sequence[Encoding]) -> list[Encoding]:
     """Complete the encodings of runs with those for which the field `path` was estimated.
 

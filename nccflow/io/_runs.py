@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,13 @@ from numpy.typing import NDArray
 from nccflow.core import (
     B0_THRESHOLD,
     CORRECTION,
+    FROM_MAP,
+    FROM_PAIR,
     DataWarning,
     InputError,
     PathLike,
     beside,
+    listed,
     muted_warnings,
     note,
     warn,
@@ -22,6 +26,7 @@ from nccflow.core import (
 from nccflow.core.shells import subtable
 from nccflow.correction import Run, choose_pair
 from nccflow.io._encoding import Encoding, differ_in_shim, read_encoding, settle_encodings
+from nccflow.io._fieldmaps import MeasuredField, open_field_map
 from nccflow.io._files import is_among
 from nccflow.io._images import open_image
 from nccflow.io._series import Series, open_series
@@ -38,6 +43,10 @@ class Acquired:
     runs: list[Series]
     reverse: list[Series]
     encodings: list[Encoding]
+    measured: MeasuredField | None = None
+    """The map from which the field is to come."""
+    origin: dict[str, Any] = field(default_factory=dict)
+    """The entries of the field's sidecar that say what it comes from; empty without a field."""
 
     def read_runs(self) -> list[Run]:
         return [as_run(*x) for x in zip(self.runs, self.encodings, strict=False)]
@@ -77,6 +86,9 @@ def open_acquired(
     runs: Sequence[Series],
     *,
     reverse_files: Sequence[PathLike] | None = None,
+    fieldmap_files: Sequence[PathLike] | None = None,
+    magnitude_file: PathLike | None = None,
+    prefer_pair: bool = True,
     phase_encoding: Sequence[str] | None = None,
     readout_time: Sequence[float] | None = None,
     b0_thres: float = B0_THRESHOLD,
@@ -101,19 +113,57 @@ def open_acquired(
         as_run(x, encoding, np.broadcast_to(np.float32(0), (*x.grid.shape, x.image.n_volumes)))
         for x, encoding in zip((*runs, *reverse), encodings, strict=True)
     ]
-    choose_pair(blank[: len(runs)], blank[len(runs) :])
     if len(runs) > 1 and not all(x.sign for x in encodings):
         note(
             "The runs are treated as if they shared their phase-encoding direction, which is "
             "not known."
         )
-    has_pair = any(x.opposes(encodings[0]) for x in encodings)
-    if has_pair and any(differ_in_shim(runs[0].sidecar, x.sidecar) for x in (*runs, *reverse)):
+    pair = choose_pair(blank[: len(runs)], blank[len(runs) :])
+    found, names = Acquired(list(runs), reverse, encodings), [x.path.name for x in encodings]
+    if (fieldmap_files or magnitude_file) and not (pair and prefer_pair):
+        measured = open_field_map(fieldmap_files or (), magnitude_file)
+        _require_encodings(encodings[: len(runs)])
+        found = replace(found, measured=measured)
+        kind, sources = FROM_MAP, [*measured.names, names[0]]
+    elif pair:
+        if fieldmap_files:
+            note(unused_field_map(fieldmap_files))
+        kind = FROM_PAIR
+        sources = [names[blank.index(run)] for run in (*pair, blank[0])]
+    else:
+        return found
+    maps = [read_sidecar(x.path) for x in found.measured.images] if found.measured else []
+    sidecars = [*(x.sidecar for x in (*runs, *reverse)), *maps]
+    if any(differ_in_shim(runs[0].sidecar, x) for x in sidecars):
         warn(
             "The scanner was shimmed again between the images (ShimSetting), which changes the "
             "field, so some distortion remains; check the corrected series."
         )
-    return Acquired(list(runs), reverse, encodings)
+    origin = {"EstimatedFrom": kind, "Sources": list(dict.fromkeys(sources))}
+    is_assumed = not (own[0].readout_time or readout_time)
+    return replace(found, origin={**origin, "TotalReadoutTimeAssumed": is_assumed})
+
+
+def unused_field_map(paths: Sequence[PathLike]) -> str:
+    return (
+        f"The field map in {listed(Path(x).name for x in paths)} was not used, because the images "
+        "with opposite phase encoding give a better field."
+    )
+
+
+def _require_encodings(encodings: Sequence[Encoding]) -> None:
+    """Unlike a pair of images, a map in Hz does not show how far or which way the series moved."""
+    for x in encodings:
+        if not (x.sign and x.readout_time):
+            key, option = (
+                ("TotalReadoutTime", "readout_time (--readout-time)")
+                if x.sign
+                else ("PhaseEncodingDirection", "phase_encoding (--pe-dir)")
+            )
+            raise InputError(
+                f"A field map needs the {key} of {x.path.name}; add it to the sidecar, or give "
+                f"{option}."
+            )
 
 
 def _open_reverse(path: PathLike, b0_thres: float) -> Series:

@@ -52,7 +52,7 @@ def section(results: Results) -> Section | None:
         spread=_spread(results, view),
         replaced=_replaced(results, view, record),
         field=_field(results, view) if FIELD in results else None,
-        reversed_images=results.sidecars[CORRECTED].get("ReversedImages"),
+        origin=results.sidecars[FIELD] if FIELD in results else None,
     )
     facts = {"Replaced slices": str(len(record["ReplacedSlices"]))}
     if (mean := record["MeanFramewiseDisplacement"]) is not None:

@@ -39,6 +39,8 @@ REFERENCES = {
     "Jeurissen et al. 2014": "Jeurissen B, Tournier JD, Dhollander T, Connelly A, Sijbers J "
     "(2014). Multi-tissue constrained spherical deconvolution for improved analysis of "
     "multi-shell diffusion MRI data. NeuroImage 103:411-426.",
+    "Jezzard and Balaban 1995": "Jezzard P, Balaban RS (1995). Correction for geometric distortion "
+    "in echo planar images from B0 field variations. Magn Reson Med 34:65-73.",
     "Kellner et al. 2016": "Kellner E, Dhital B, Kiselev VG, Reisert M (2016). Gibbs-ringing "
     "artifact removal based on local subvoxel-shifts. Magn Reson Med 76:1574-1581.",
     "Koay and Basser 2006": "Koay CG, Basser PJ (2006). Analytically exact correction scheme for "

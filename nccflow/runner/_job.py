@@ -9,6 +9,7 @@ import zlib
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -66,7 +67,8 @@ class Job:
     study: Study
     series: BIDSSeries
     runs: list[_Files]
-    reverse: list[_Files]
+    field: dict[str, list[_Files]]
+    """The images for the field, by their ports."""
     warnings: list[str]
     notes: list[str]
     derived: _Files
@@ -75,10 +77,10 @@ class Job:
     def find(cls, study: Study, series: BIDSSeries) -> "Job":
         runs = [run.files(phase=study.use_phase) for run in series.members]
         is_corrected = study.options.get("correct")
-        images, warnings, notes = find_field_images(series) if is_corrected else ([], [], [])
-        reverse = [field_files(series.root, path) for path in images]
+        ports, warnings, notes = find_field_images(series) if is_corrected else ({}, [], [])
+        field = {port: [field_files(series.root, x) for x in ports[port]] for port in ports}
         derived = find_derivatives(series, study.derivatives, study.segmentation)
-        return cls(study, series, runs, reverse, warnings, notes, derived)
+        return cls(study, series, runs, field, warnings, notes, derived)
 
     @property
     def name(self) -> str:
@@ -93,7 +95,8 @@ class Job:
     @property
     def files(self) -> _Files:
         """Every file that is read, under a key for the record."""
-        further = {"run": self.runs[1:], "reverse": self.reverse}
+        further = {"run": self.runs[1:]}
+        further |= {port.removesuffix("_file"): images for port, images in self.field.items()}
         return (
             self.runs[0]
             | self.derived
@@ -107,7 +110,8 @@ class Job:
 
     @property
     def paths(self) -> list[Path]:
-        return [x[port][0] for x in (*self.runs, *self.reverse) for port in _PORTS if port in x]
+        images = chain(self.runs, *self.field.values())
+        return [x[port][0] for x in images for port in _PORTS if port in x]
 
     @property
     def options(self) -> dict[str, Any]:
@@ -155,10 +159,11 @@ class Job:
             return link_with_sidecar(files[port][0], files.get(f"{port}.json", []), folder, tables)
 
         options = self._options(link) | {"num_threads": num_threads}
-        options["reverse_file"] = [
-            link(files, "in_file", files.get("in_bval", []) + files.get("in_bvec", []))
-            for files in self.reverse
-        ] or None
+        for port, images in self.field.items():
+            links = [
+                link(x, "in_file", x.get("in_bval", []) + x.get("in_bvec", [])) for x in images
+            ]
+            options[port] = links[0] if len(links) == 1 else links or None
         out_dir, stem = study.out_dir / self.series.folder, self.series.stem
         workflow = init_series_wf(
             options,

@@ -5,6 +5,7 @@ The commands are made from these, so a module here imports NumPy only inside its
 
 from nccflow.steps._checks import (
     as_joined,
+    check_field_map,
     check_kspace_options,
     check_options,
     check_reversed_images,
@@ -13,7 +14,7 @@ from nccflow.steps._checks import (
     refuse_without_correction,
     resolve_options,
 )
-from nccflow.steps._correct import ALIGN, CORRECT, JOIN
+from nccflow.steps._correct import ALIGN, CORRECT, FIELD_PORTS, JOIN
 from nccflow.steps._csd import CSD, check_response_count, is_single_tissue
 from nccflow.steps._denoise import DENOISE
 from nccflow.steps._inspect import INSPECT

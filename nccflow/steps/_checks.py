@@ -141,6 +141,17 @@ def check_kspace_options(options: Options, *, is_denoised: bool) -> None:
             )
     refuse_without_correction(options)
     check_reversed_images(as_list(options.get("reverse_file")))
+    check_field_map(options)
+
+
+def check_field_map(options: Options) -> None:
+    """Refuse a field map that cannot be read, where there is no series yet to check it with."""
+    from nccflow.io import open_field_map
+
+    paths, magnitude = as_list(options.get("fieldmap_file")), options.get("fieldmap_magnitude_file")
+    if paths or magnitude:
+        with muted_warnings():
+            open_field_map(paths, magnitude)
 
 
 def check_reversed_images(paths: Sequence[Any]) -> None:
@@ -244,13 +255,17 @@ def _check_correction(runs: Sequence[Series], options: Options) -> dict[str, Any
         found = open_acquired(
             runs,
             reverse_files=options["reverse_file"],
+            fieldmap_files=options["fieldmap_file"],
+            magnitude_file=options["fieldmap_magnitude_file"],
             phase_encoding=options["phase_encoding"],
             readout_time=options["readout_time"],
             b0_thres=options["b0_thres"],
         )
+    measured = found.measured  # Its scale comes from the echo times or the units in a sidecar.
     return {
         "phase_encoding": [x.direction for x in found.encodings],
         "readout_time": [x.readout_time for x in found.encodings],
+        "fieldmap_file": measured and [*(x.path for x in measured.images), measured.scale],
     }
 
 

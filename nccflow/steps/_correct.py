@@ -12,6 +12,8 @@ from nccflow.core import (
     CORRECTION,
     DENOISED,
     FIELD,
+    FROM_MAP,
+    FROM_PAIR,
     PHASE_ENCODINGS,
     listed,
 )
@@ -40,9 +42,12 @@ def _describe(results: Results) -> Iterator[str]:
     )
     if (results.columns(CONFOUNDS)["gain"] != 1).any():
         yield "Changes in the signal's level over time were removed (after Vos et al. 2017)."
-    if "field" in ran:
+    origin = results.sidecars[FIELD].get("EstimatedFrom", FROM_PAIR) if "field" in ran else None
+    if origin == FROM_MAP:
+        yield "The susceptibility field was taken from a measured map (Jezzard and Balaban 1995)."
+    elif origin:
         yield (
-            "The susceptibility field was estimated from images with opposite phase encoding "
+            f"The susceptibility field was estimated from {origin} "
             "(after Andersson et al. 2003; Ruthotto et al. 2012)."
         )
     if "unring" in ran:
@@ -84,7 +89,7 @@ ALIGN = Step(
             "correct",
             bool,
             "correct motion, eddy currents, lost slices and gain, and susceptibility distortion "
-            "if there are images with opposite phase encoding",
+            "if there is a field map or an image with opposite phase encoding",
             False,
         ),
         Option(
@@ -92,6 +97,21 @@ ALIGN = Step(
             ListOf(Path),
             "a series or b=0 images with the opposite phase encoding, to estimate the distortion",
             flag="--reverse-pe",
+            is_port=True,
+        ),
+        Option(
+            "fieldmap_file",
+            ListOf(Path),
+            "a measured field map with its BIDS sidecar: a phase difference, a map in Hz, rad/s or "
+            "tesla, or the phase of each of two echoes",
+            flag="--fieldmap",
+            is_port=True,
+        ),
+        Option(
+            "fieldmap_magnitude_file",
+            Path,
+            "the magnitude image of the field map, by which it is aligned and checked",
+            flag="--fieldmap-magnitude",
             is_port=True,
         ),
         Option(
@@ -112,6 +132,8 @@ ALIGN = Step(
     tasks=(Task("EstimateMotion", "Estimating the motion", Memory(14, 400)),),
     switches=("correct",),
 )
+
+FIELD_PORTS = tuple(option.name for option in ALIGN.options if option.is_port)
 
 CORRECT = Step(
     "correct",

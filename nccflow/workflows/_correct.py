@@ -6,6 +6,7 @@ from nipype import IdentityInterface, Node, Workflow
 
 from nccflow.core import B0_THRESHOLD
 from nccflow.interfaces import ApplyAlignment, EstimateMotion, StepNode
+from nccflow.steps import FIELD_PORTS
 
 
 def init_correct_wf(
@@ -36,6 +37,8 @@ def init_correct_wf(
         The gradient table of each, if that is not beside it.
     reverse_file
         Images with the opposite phase encoding, for the field. Opposite runs need none.
+    fieldmap_file, fieldmap_magnitude_file
+        Without those, a measured field map and its magnitude, as in `AlignFieldMap`.
     mask_file
         The brain in the first run, where images are compared.
     sigma
@@ -53,7 +56,7 @@ def init_correct_wf(
         The table of motion and replaced slices, and a list of every result.
     """
     inputnode = Node(IdentityInterface([
-        "in_file", "in_bval", "in_bvec", "in_grad", "reverse_file", "mask_file", "sigma",
+        "in_file", "in_bval", "in_bvec", "in_grad", *FIELD_PORTS, "mask_file", "sigma",
         "out_prefix",
     ], mandatory_inputs=False), "inputnode")  # fmt: skip
     outputnode = Node(IdentityInterface([
@@ -75,7 +78,7 @@ def init_correct_wf(
     ]  # fmt: skip
     workflow = Workflow(name)
     workflow.connect([
-        (inputnode, motion, [*series, ("reverse_file", "reverse_file"),
+        (inputnode, motion, [*series, *((port, port) for port in FIELD_PORTS),
                              ("mask_file", "mask_file")]),
         (inputnode, correct, [*series, ("sigma", "sigma")]),
         (motion, correct, [("alignment_file", "alignment_file")]),

@@ -17,6 +17,7 @@ from nccflow.interfaces import (
     PrepareSeries,
     StepNode,
 )
+from nccflow.steps import FIELD_PORTS
 
 RUN_INPUTS = (
     *("in_file", "in_bval", "in_bvec", "in_grad"),
@@ -115,13 +116,13 @@ def init_runs_wf(
     second are named `prepare_2` and so on. `fit` says that models will be fitted later, and
     `preproc` that the lab's own correction follows.
 
-    With `join` or `correct` there are more ports. The inputs are `reverse_file` and each run's stem
-    in `run_prefixes`. The outputs are `alignment_file`, and lists with a file for each run:
+    With `join` or `correct` there are more ports. The inputs are the `FIELD_PORTS`, and each run's
+    stem in `run_prefixes`. The outputs are `alignment_file`, and lists with a file for each run:
     `prepared_files` and the `_LISTS`. Each series in them has its gradient table beside it.
     """
     runs, inputs, outputs = [{"leave_out": leave_out}, *join], [*RUN_INPUTS, "out_prefix"], _OUTPUTS
     if join or correct:
-        inputs += ["reverse_file", "run_prefixes"]
+        inputs += [*FIELD_PORTS, "run_prefixes"]
         outputs = [*dict.fromkeys([*outputs, "prepared_files", "alignment_file", *_LISTS])]
     inputnode = Node(IdentityInterface(inputs, mandatory_inputs=False), "inputnode")
     outputnode = Node(IdentityInterface(outputs, mandatory_inputs=False), "outputnode")
@@ -221,7 +222,7 @@ def init_runs_wf(
         workflow.connect([(node, outputnode, [("out", node.name)]) for node in merges])
     if correct:
         workflow.connect([
-            (inputnode, motion, [("reverse_file", "reverse_file"), ("out_prefix", "out_prefix")]),
+            (inputnode, motion, [(port, port) for port in (*FIELD_PORTS, "out_prefix")]),
             (prepared, motion, [("out", "in_file")]),
             (workflow.get_node("mask"), motion, [("brain_file", "mask_file")]),
             (motion, outputnode, [("alignment_file", "alignment_file")]),

@@ -17,6 +17,7 @@ from nccflow.interfaces import (
 )
 from nccflow.steps import (
     CSD,
+    FIELD_PORTS,
     KURTOSIS,
     REGIONS,
     SERIES_STEPS,
@@ -84,8 +85,8 @@ def init_dwi_wf(
         series which is already denoised or resampled.
     correct
         Whether to correct motion, eddy currents, lost slices and gain, and with the input
-        `reverse_file` or with opposite runs also susceptibility. Without denoising, the noise
-        floor then stays in, and the fits are least squares.
+        `reverse_file` or `fieldmap_file`, or with opposite runs, also susceptibility. Without
+        denoising, the noise floor then stays in, and the fits are least squares.
     phase_encoding, readout_time, unring
         As in `init_correct_wf`.
     join
@@ -106,8 +107,9 @@ def init_dwi_wf(
         Whether to check the axes of the gradient table and write the HTML report.
 
     The other parameters are those of the three builders, and the inputs are those of
-    `init_denoise_wf`, `reverse_file` as in `init_correct_wf`, and `labels_file`, `names_file` and
-    `anat_file` as in `nccflow.interfaces.RegionStatistics`.
+    `init_denoise_wf`; `reverse_file`, `fieldmap_file` and `fieldmap_magnitude_file` as in
+    `init_correct_wf`; and `labels_file`, `names_file` and `anat_file` as in
+    `nccflow.interfaces.RegionStatistics`.
 
     Outputs
     -------
@@ -144,7 +146,7 @@ def init_dwi_wf(
     common: dict[str, Any] = dict(b0_thres=b0_thres, compress=compress, num_threads=num_threads)
 
     of_regions = [option.name for option in REGIONS.options]
-    inputs = [*RUN_INPUTS, "reverse_file", *of_regions, "out_prefix"]
+    inputs = [*RUN_INPUTS, *FIELD_PORTS, *of_regions, "out_prefix"]
     outputs = [port for step in SERIES_STEPS for port in step.ports]
     outputs += ["out_file", "out_bval", "out_bvec", "mask_file", "report_file", "out_files"]
     inputnode = Node(IdentityInterface(inputs, mandatory_inputs=False), "inputnode")
@@ -180,7 +182,7 @@ def init_dwi_wf(
         resample = ApplyAlignment(unring=unring, inspect=inspect, **common)
         series, at = StepNode(resample, "correct"), ""
         workflow.connect([
-            (inputnode, denoise_wf, [("reverse_file", "inputnode.reverse_file")]),
+            (inputnode, denoise_wf, [(port, f"inputnode.{port}") for port in FIELD_PORTS]),
             (inputnode, series, [("mask_file", "roi_file")]),
             (check, series, [("out_prefix", "out_prefix")]),
             (denoise_wf, series, [("outputnode.run_files", "in_file"),

@@ -8,7 +8,7 @@ from nipype import IdentityInterface, Merge, Node, Workflow
 from nccflow.core import B0_THRESHOLD, check_choice
 from nccflow.interfaces import BY_METHOD, CheckKSpaceInputs, ReconReport, StepNode
 from nccflow.recon import SENSE, resolve_options
-from nccflow.steps import CORRECT, KURTOSIS, TENSOR, as_list, check_kspace_options
+from nccflow.steps import CORRECT, FIELD_PORTS, KURTOSIS, TENSOR, as_list, check_kspace_options
 from nccflow.workflows._dti import init_dti_wf
 from nccflow.workflows._dwi import init_dwi_wf
 
@@ -139,7 +139,8 @@ def init_kspace_dwi_wf(
     Inputs
     ------
     Those of `init_recon_wf`, and `mask_file` on the grid of the reconstructed image. For the
-    correction, `reverse_file` takes images with the opposite phase encoding.
+    correction, `reverse_file`, `fieldmap_file` and `fieldmap_magnitude_file` are as in
+    `init_correct_wf`.
 
     Outputs
     -------
@@ -166,7 +167,7 @@ def init_kspace_dwi_wf(
     )  # fmt: skip
     common: dict[str, Any] = dict(b0_thres=b0_thres, compress=compress, num_threads=num_threads)
 
-    inputs = ["in_file", "sigma", *_READING, "mask_file", "reverse_file"]
+    inputs = ["in_file", "sigma", *_READING, "mask_file", *FIELD_PORTS]
     inputnode = Node(IdentityInterface(inputs, mandatory_inputs=False), "inputnode")
     outputnode = Node(IdentityInterface([
         "out_file", "out_bval", "out_bvec", "phase_file", "sigma_file", "mask_file",
@@ -186,7 +187,7 @@ def init_kspace_dwi_wf(
 
     workflow = Workflow(name)
     workflow.connect([
-        (inputnode, check, [("in_file", "in_file"), ("reverse_file", "reverse_file")]),
+        (inputnode, check, [(port, port) for port in ("in_file", *FIELD_PORTS)]),
         (check, recon_wf, [("out_file", "inputnode.in_file")]),
         (inputnode, recon_wf, [(port, f"inputnode.{port}") for port in ("sigma", *_READING)]),
         (inputnode, fit_wf, [("mask_file", "inputnode.mask_file")]),
@@ -206,7 +207,7 @@ def init_kspace_dwi_wf(
     ])  # fmt: skip
     if is_denoised:
         workflow.connect([
-            (inputnode, fit_wf, [("reverse_file", "inputnode.reverse_file")]),
+            (inputnode, fit_wf, [(port, f"inputnode.{port}") for port in FIELD_PORTS]),
             (recon_wf, fit_wf, [("outputnode.sigma_file", "inputnode.sigma"),
                                 ("outputnode.phase_file", "inputnode.phase_file")]),
             (fit_wf, outputnode, [("outputnode.field_file", "field_file"),

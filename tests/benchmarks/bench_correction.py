@@ -16,6 +16,7 @@ import nccflow
 from nccflow.correction import (
     Alignment,
     Run,
+    align_field_map,
     apply_alignment,
     estimate_alignment,
     estimate_field,
@@ -25,6 +26,7 @@ from nccflow.simulate import add_noise
 from tests.benchmarks.harness import real_data, require, run, table, target, timed
 from tests.benchmarks.page import condensed
 from tests.support.cords import scan_cord
+from tests.support.field_maps import real_map
 from tests.support.heads import acquire, make_head, pose_errors, random_poses
 from tests.support.memory import run_measured
 from tests.support.real_runs import (
@@ -140,6 +142,33 @@ def bench_opposite():
     )
     target("the sharpness is at least 0.97", min(x[3] for x in rows[2:]) >= 0.97)
     target("the field alone is no worse than PyHySCO's", rows[1][1] <= rows[0][1])
+
+
+def bench_field_map():
+    """A measured field map
+
+    Each series of `brain_ap_pa` is denoised, and corrected with only the gradient-echo map of the
+    same visit, as it lies and with its header moved by 6 mm and 3°. The difference of their FA and
+    the sharpness are measured as for opposite scans. This is the one real map that was at hand
+    during development.
+    """
+    scans = [load_run(real_data(), f"brain_ap_pa/{name}") for name in ("ap", "pa")]
+    masks = [scan.brain(None) for scan in scans]
+    clean = [denoised(x, noise_of(x), mask) for x, mask in zip(scans, masks, strict=True)]
+    mask, rows = masks[0] & masks[1], []
+    before = [fa_of(x.data, x.gtab, mask) for x in clean]
+    for label, move in (("as it lies", (0, 0)), ("moved", (6, 3))):
+        measured, after = real_map(real_data(), *move), []
+        for scan, own, values in zip(scans, masks, clean, strict=True):
+            field = align_field_map(measured, scan, mask=own)
+            fixed = apply_alignment([values], estimate_alignment([scan], mask=own, field=field))
+            after.append(fa_of(fixed.data, fixed.gtab, mask))
+        sharp = min(sharpness(*pair, mask) for pair in zip(after, before, strict=True))
+        rows.append([label, difference(*after, mask) / difference(*before, mask), sharp])
+    table(["The map", "difference", "sharpness"], rows)
+    target("at most 0.42 of the difference is left", rows[0][1] <= 0.42)
+    target("and 0.46 if the map lies elsewhere", rows[1][1] <= 0.46)
+    target("sharpness is kept", min(row[2] for row in rows) >= 0.98)
 
 
 def bench_field():

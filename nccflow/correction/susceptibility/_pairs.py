@@ -21,7 +21,7 @@ from nccflow.correction.susceptibility._images import aligned, mean_image, norma
 from nccflow.correction.susceptibility._solver import EncodedImages, solve_field
 from nccflow.kernels import resolve_threads, serial_blas
 
-_LARGEST_OFFSET = 30.0  # In Hz. The scanner sets its centre frequency more closely than this.
+LARGEST_OFFSET = 30.0  # In Hz. The scanner sets its centre frequency more closely than this.
 _FIELD_SMOOTHING = 0.1  # The Gaussian's width for the final check, over the brain's radius.
 # Under a smooth field, the details of one head correlate by 0.75 or more, and of two by under 0.2.
 _POOR_MATCH, _NO_MATCH = 0.45, 0.28
@@ -194,7 +194,7 @@ def _without_offset(
 ) -> NDArray[np.float32]:
     """Remove a uniform field that is too large to be real: it is motion between the two images."""
     offset = float(np.median(hertz[brain]))
-    if abs(offset) <= _LARGEST_OFFSET:
+    if abs(offset) <= LARGEST_OFFSET:
         return hertz
     shift = np.zeros(3)
     shift[reference.axis] = offset * reference.sign * (reference.readout_time or USUAL_READOUT)

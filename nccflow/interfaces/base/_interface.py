@@ -204,7 +204,8 @@ class Interface(SimpleInterface):
         }
         described = {path: x for path, x in self._written.items() if x is not None}
         for path, sidecar in described.items():
-            write_sidecar(path, {**self._metadata, **sidecar, **record})
+            own = {"Sources": sidecar["Sources"]} if "Sources" in sidecar else {}
+            write_sidecar(path, {**self._metadata, **sidecar, **record, **own})
         return [beside(path, ".json") for path in described]
 
 

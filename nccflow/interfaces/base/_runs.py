@@ -37,10 +37,13 @@ class RunsInterface(Interface):
         self._metadata["B0Threshold"] = self.inputs.b0_thres
         return runs
 
-    def _open_acquired(self) -> Acquired:
+    def _open_acquired(self, prefer_pair: bool = True) -> Acquired:
         return open_acquired(
             self._open_runs(),
             reverse_files=self._input("reverse_file"),
+            fieldmap_files=self._input("fieldmap_file"),
+            magnitude_file=self._input("fieldmap_magnitude_file"),
+            prefer_pair=prefer_pair,
             phase_encoding=self._input("phase_encoding"),
             readout_time=self._input("readout_time"),
             b0_thres=self.inputs.b0_thres,
@@ -69,4 +72,6 @@ class RunsInterface(Interface):
 
     def _save_field(self, field: NDArray, given: Acquired, port: str) -> None:
         about, mark = describe_field(given.encodings[0])
-        self._save(FIELD, field, given.runs[0].grid, about, port=port, description=mark)
+        self._save(
+            FIELD, field, given.runs[0].grid, about | given.origin, port=port, description=mark
+        )

@@ -1,30 +1,40 @@
 """The images of a BIDS dataset from which the susceptibility field of a series is estimated."""
 
-from collections.abc import Iterator, Sequence
+import os
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from nccflow.core import InputError, beside, listed, muted_warnings
 from nccflow.io._encoding import Encoding, differ_in_shim, read_encoding
 from nccflow.io._images import open_image
+from nccflow.io._runs import unused_field_map
 from nccflow.io.bids._dataset import BIDSSeries, inherited, read_metadata, split_name
 
 _USABLE = ("epi", "dwi", "sbref")
-_UNUSABLE = {
-    "phasediff": "a phase-difference map",
-    "phase1": "a pair of phase images",
-    "phase2": "a pair of phase images",
-    "fieldmap": "a direct field map",
-    "bold": "a gradient-echo series",
+# The suffixes of each kind of measured map, and then those that its magnitude may have.
+_MAPS = {
+    ("phasediff",): ("magnitude1", "magnitude2", "magnitude"),
+    ("phase1", "phase2"): ("magnitude1", "magnitude2", "magnitude"),
+    ("fieldmap",): ("magnitude", "magnitude1"),
 }
 _FOLDERS = ("fmap", "dwi")
 
 
-def find_field_images(series: BIDSSeries) -> tuple[list[Path], list[str], list[str]]:
-    """Return the images beyond its own runs that give a series its field, warnings and notes.
+class FieldImages(NamedTuple):
+    """The images for a field, by the ports that take them, and what to say of the choice."""
+
+    ports: dict[str, list[Path]]
+    warnings: list[str]
+    notes: list[str]
+
+
+def find_field_images(series: BIDSSeries) -> FieldImages:
+    """Return the images beyond its own runs that give a series its field.
 
     The first of these links that leads to an image with the opposite phase encoding is followed:
     the series' B0FieldSource, the IntendedFor of images in fmap/, another run of the session.
+    Without one, a measured map to which either link leads is taken.
     A link or a run that looks meant for the field is a warning if the series ends without one.
     """
     root, own = series.root, [run.images[0] for run in series.members]
@@ -40,12 +50,20 @@ def find_field_images(series: BIDSSeries) -> tuple[list[Path], list[str], list[s
         )
     fieldmaps = _images(root / series.folder.parts[0], "fmap", "ses-*/fmap")
     intended = [path for path in fieldmaps if _is_intended(root, path, own)]
+    maps, magnitude = _measured(by_source, own[0])
+    if not maps:
+        maps, magnitude = _measured(intended, own[0])
+    unused = [unused_field_map(maps)] if maps else []
     for linked in (by_source, intended):
-        notes += _unusable(linked)
+        notes += [
+            f"{path.name} was not used for the field, because it is a gradient-echo series."
+            for path in linked
+            if split_name(path)[1] == "bold"
+        ]
         usable = [path for path in linked if split_name(path)[1] in _USABLE]
         others = [_encoding(root, path) for path in usable if path not in own]
         if chosen := _choose(first, others):
-            return chosen, [], [*warnings, *notes]
+            return FieldImages({"reverse_file": chosen}, [], [*warnings, *notes, *unused])
         if others:
             warnings.append(
                 f"{listed(x.path.name for x in others)} cannot give the field, since none is known "
@@ -64,8 +82,11 @@ def find_field_images(series: BIDSSeries) -> tuple[list[Path], list[str], list[s
                 "B0FieldSource or IntendedFor links the series to that folder."
             )
     if chosen or is_paired:
-        return chosen, [], [*warnings, *notes]
-    return [], warnings, notes
+        return FieldImages({"reverse_file": chosen}, [], [*warnings, *notes, *unused])
+    if maps:
+        ports = {"fieldmap_file": maps, "fieldmap_magnitude_file": magnitude}
+        return FieldImages(ports, [], [*warnings, *notes])
+    return FieldImages({}, warnings, notes)
 
 
 def _choose(first: Encoding, others: Sequence[Encoding]) -> list[Path]:
@@ -84,13 +105,22 @@ def _choose(first: Encoding, others: Sequence[Encoding]) -> list[Path]:
     return [*along[:1], against[0].path]
 
 
-def _unusable(linked: Sequence[Path]) -> Iterator[str]:
-    for path in linked:
-        if kind := _UNUSABLE.get(split_name(path)[1]):
-            yield (
-                f"{path.name} was not used: it is {'part of ' * ('pair' in kind)}{kind}, and "
-                "the field can come only from spin-echo images with opposite phase encoding."
-            )
+def _measured(linked: Sequence[Path], series: Path) -> tuple[list[Path], list[Path]]:
+    """Return the linked map that is named most like the series, and its magnitude if it has one.
+
+    Datasets often link only one file of a map, so the others are found by their names.
+    """
+
+    def beside_it(image: Path, suffixes: Sequence[str]) -> list[Path]:
+        start = image.name.rpartition("_")[0]
+        names = (f"{start}_{x}{ending}" for x in suffixes for ending in (".nii.gz", ".nii"))
+        return [path for path in map(image.with_name, names) if os.path.lexists(path)]
+
+    for image in sorted(linked, key=lambda path: _unlikeness(path, series)):
+        for kind, magnitudes in _MAPS.items():
+            if split_name(image)[1] in (*kind, *magnitudes) and (maps := beside_it(image, kind)):
+                return maps, beside_it(image, magnitudes)[:1]
+    return [], []
 
 
 def _images(folder: Path, *patterns: str) -> list[Path]:
