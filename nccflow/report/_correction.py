@@ -13,6 +13,7 @@ from nccflow.core import (
     CORRECTION,
     DENOISED,
     FIELD,
+    FROM_MAP,
     MASK,
     number,
 )
@@ -52,7 +53,7 @@ def section(results: Results) -> Section | None:
         spread=_spread(results, view),
         replaced=_replaced(results, view, record),
         field=_field(results, view) if FIELD in results else None,
-        origin=results.sidecars[FIELD] if FIELD in results else None,
+        field_sources=_field_sources(results) if FIELD in results else None,
     )
     facts = {"Replaced slices": str(len(record["ReplacedSlices"]))}
     if (mean := record["MeanFramewiseDisplacement"]) is not None:
@@ -119,6 +120,13 @@ def _replaced(results: Results, view: View, record: dict[str, Any]) -> dict[str,
     ]
     slices = pairs[pairs[:, 0] == volume, 1].tolist()
     return {"volume": volume, "slices": slices, "mosaic": Mosaic(rows, [])}
+
+
+def _field_sources(results: Results) -> str:
+    about = results.sidecars[FIELD]
+    if about.get("EstimatedFrom") == FROM_MAP:  # Its last source is the series.
+        return f"{FROM_MAP} ({', '.join(about['Sources'][:-1])})"
+    return " and ".join(results.sidecars[CORRECTED].get("ReversedImages", ["the opposite runs"]))
 
 
 def _field(results: Results, view: View) -> Mosaic:

@@ -149,8 +149,7 @@ def bench_field_map():
 
     Each series of `brain_ap_pa` is denoised, and corrected with only the gradient-echo map of the
     same visit, as it lies and with its header moved by 6 mm and 3°. The difference of their FA and
-    the sharpness are measured as for opposite scans. This is the one real map that was at hand
-    during development.
+    the sharpness are measured as for opposite scans. This map is development data.
     """
     scans = [load_run(real_data(), f"brain_ap_pa/{name}") for name in ("ap", "pa")]
     masks = [scan.brain(None) for scan in scans]

@@ -22,7 +22,8 @@ from nccflow.core import beside
 from nccflow.io._sidecars import read_sidecar
 from nccflow.kernels import _threads
 from nccflow.workflows import run_workflow
-from tests.support.heads import acquire, make_head, random_poses
+from tests.support.field_maps import write_field_map
+from tests.support.heads import acquire, make_field, make_head, random_poses
 from tests.support.kspace_files import diffusion_kspace
 from tests.support.moving import distorted, write_run
 from tests.support.study import AFFINE, SIGMA, save, write_study
@@ -71,7 +72,15 @@ def labelled(study):
     return {"in_file": save(path, study.phantom.signal[..., 0]), "labels_file": study.mask}
 
 
+def mapped(study):
+    head = make_head((14, 16, 12), ((1000, 6),), 1)
+    write_run(study.dwi, distorted(head, "j"), head.affine, "j")
+    files = write_field_map(study.folder / "map", "signed", head, make_field(head, 25))
+    return {**series(study), **files, "phase_encoding": ["j"], "readout_time": [0.05]}
+
+
 EXAMPLES = {
+    "AlignFieldMap": mapped,
     "CorrectSeries": moving,
     "EstimateField": opposed,
     "GemanYangRecon": kspace,

@@ -21,7 +21,8 @@ from nccflow.steps import (
     options_of,
 )
 from nccflow.workflows import run_workflow
-from tests.support.heads import make_head
+from tests.support.field_maps import write_field_map
+from tests.support.heads import make_field, make_head
 from tests.support.kspace_files import diffusion_kspace, noise
 from tests.support.moving import distorted, write_run
 from tests.support.study import SIGMA, load, save, sidecar, write_study
@@ -125,7 +126,9 @@ def corrected(tmp_path_factory):
         write_run(folder / f"{name}_dwi.nii.gz", distorted(head, way, seed), head.affine, way)
         for seed, (name, way) in enumerate([("sub-01", "j"), ("pa", "j-"), ("sub-01_b", "j-")])
     ]
+    maps = write_field_map(folder / "map", "Hz", head, make_field(head, 25))
     others = {
+        **maps,
         "correct": False,
         "reverse_file": runs[2],
         "phase_encoding": "j-",
@@ -157,6 +160,8 @@ def test_whatever_an_option_alters_is_guarded_step_by_step(request, tmp_path, na
     if name in ("correct", "phase_encoding"):  # The reversed images would be refused.
         options = {**options, "reverse_file": None}
     changed = {**options, name: others[name]}
+    if name.startswith("fieldmap"):  # The reversed images would win.
+        changed |= {"reverse_file": None, "fieldmap_file": others["fieldmap_file"]}
     new = images(init_series_wf, changed, tmp_path / "new", folder / "work")
     old = contents(folder / "out")
     altered = {file for file in new.keys() & old.keys() if new[file] != old[file]}

@@ -33,6 +33,7 @@ def folder(tmp_path_factory):
 
     series("ap"), series("again"), series("few", directions=5)
     series("pa", PhaseEncodingDirection="j"), series("across", PhaseEncodingDirection="i")
+    series("axis", PhaseEncodingDirection=None, PhaseEncodingAxis="j")
     series("denoised", NoiseFloor="removed"), series("corrected", Correction={})
     bare, short, waves = series("bare"), series("short"), series("complex")
     bare.bval.unlink(), bare.bvec.unlink()
@@ -41,6 +42,9 @@ def folder(tmp_path_factory):
     save(folder / "small.nii.gz", np.ones((5, 5, 5), "u1"))
     save(folder / "fractions.nii.gz", np.full((5, 5, 5), 0.5))
     save(folder / "far.nii.gz", np.ones((5, 5, 5), "u1"), np.eye(4) + 500 * np.eye(4, k=3))
+    for name, entries in {"hz": {"Units": "Hz"}, "phasediff": {"EchoTime1": 0.005}}.items():
+        path = save(folder / f"{name}.nii.gz", np.ones((5, 5, 5), "f4"))
+        beside(path, ".json").write_text(json.dumps(entries))
     (folder / "text.nii.gz").write_text("text")
     (folder / "fibre.txt").write_text("1000 -400 100\n")
     (folder / "words.txt").write_text("no numbers\n")
@@ -92,6 +96,19 @@ REFUSALS = {
     "Only the correction uses unring": {"unring": True},
     "in the same direction as": {"correct": True, "reverse_file": "again.nii.gz"},
     "phase-encoded across": {"correct": True, "reverse_file": "across.nii.gz"},
+    "Only the correction uses fieldmap_file": {"fieldmap_file": "hz.nii.gz"},
+    "has no EchoTime2": {"correct": True, "fieldmap_file": "phasediff.nii.gz"},
+    "no known Units": {"correct": True, "fieldmap_file": "small.nii.gz"},
+    "not one real 3-D image": {"correct": True, "fieldmap_file": "pa.nii.gz"},
+    "magnitude alone": {"correct": True, "fieldmap_magnitude_file": "small.nii.gz"},
+    "needs the TotalReadoutTime of ap": {"correct": True, "fieldmap_file": "hz.nii.gz"},
+    "needs the PhaseEncodingDirection": {
+        **{"in_file": "axis.nii.gz", "correct": True, "fieldmap_file": "hz.nii.gz"}
+    },
+    "phasediff.nii.gz has no": {
+        **{"in_file": "k.npy", "method": "sense", "correct": True},
+        "fieldmap_file": "phasediff.nii.gz",
+    },
     "2 directions .* for 1 series": {"correct": True, "phase_encoding": ["j", "j-"]},
     "already corrected": {"in_file": "corrected.nii.gz", "correct": True},
     "does not hold after resampling": {"correct": True, "denoise": False, "fit_method": "ML"},

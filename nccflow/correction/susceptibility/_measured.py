@@ -49,6 +49,8 @@ def align_field_map(
                 "corrected series."
             )
         pose = np.eye(4) if measured.magnitude is None else _checked_pose(fit)
+    # Fat has a frequency of its own, so the scalp is left out once the brain's place is known.
+    fit.extend(pose, brain_only=True)
     if (share := fit.covered(pose)) < _COVERED:
         warn(
             f"The field map covers only {share:.0%} of the brain, and is continued from its edge "
@@ -107,17 +109,26 @@ class _Fit:
                 "The field map lies outside most of the brain; check that it is of this session, "
                 "and that its header gives its position."
             )
-        shape = measured.hertz.shape
-        at = transform(np.linalg.solve(run.affine, measured.affine), grid_points(shape))
-        inside = ndimage.map_coordinates(brain, at, order=0).reshape(shape)
-        hertz = whole_field(measured, inside)
-        self.offset = float(np.median(hertz[inside]))
-        self.hertz = hertz - _F(self.offset)
         self.voxels_per_hertz, self.size = run.sign * run.readout_time, run.voxel_size[run.axis]
+        self.hertz = np.zeros(measured.hertz.shape, _F)
+        self.extend(np.eye(4), brain_only=measured.magnitude is None)
         lowest = replace(run, data=run.volume(int(np.argmin(run.bvals))), gtab=None)
         image = mean_image(lowest if run.bvals.all() else run, threads)
         self.b0 = EncodedImages([image], run, np.eye(4), 1 / self.size)
         self.registration = RigidRegistration(brain, run.affine, spacings(brain, run.voxel_size))
+
+    def extend(self, pose: NDArray, *, brain_only: bool) -> None:
+        """Make the whole field, less its `offset`, with the brain where the present one puts it."""
+        shape, matrix = (
+            self.hertz.shape,
+            np.linalg.solve(pose @ self.run.affine, self.measured.affine),
+        )
+        at = transform(matrix, grid_points(shape))
+        at[self.run.axis] += _F(self.voxels_per_hertz) * self.hertz.ravel()
+        inside = ndimage.map_coordinates(self.brain, at, order=0).reshape(shape)
+        hertz = whole_field(self.measured, inside, brain_only=brain_only)
+        self.offset = float(np.median(hertz[inside]))
+        self.hertz = hertz - _F(self.offset)
 
     def covered(self, pose: NDArray) -> float:
         matrix = np.linalg.solve(self.measured.affine, pose @ self.run.affine)

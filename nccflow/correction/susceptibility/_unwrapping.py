@@ -27,13 +27,15 @@ class FieldMap:
     """The range in Hz after which the values wrap around, if they do."""
 
 
-def whole_field(measured: FieldMap, brain: NDArray[np.bool_]) -> NDArray[np.float32]:
-    """Return the field in Hz in every voxel of the map, in which `brain` is roughly the brain."""
+def whole_field(
+    measured: FieldMap, brain: NDArray[np.bool_], *, brain_only: bool
+) -> NDArray[np.float32]:
+    """Return the field in Hz in every voxel of the map, from those of the head or of `brain`."""
     hertz = measured.hertz
     known = np.isfinite(hertz) & ~ndimage.binary_opening(hertz == 0)  # Masked maps hold zeros.
-    if measured.magnitude is None:
+    if brain_only:
         known &= brain
-    else:
+    if measured.magnitude is not None:
         known &= measured.magnitude > _SIGNAL * np.median(measured.magnitude[brain])
     # Parts that do not touch cannot be unwrapped against each other.
     labels = ndimage.label(known)[0]

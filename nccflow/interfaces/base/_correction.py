@@ -88,7 +88,7 @@ class Correcting(RunsInterface):
         else:
             note(
                 "Susceptibility distortion was not corrected, because there are no images with the "
-                "opposite phase encoding."
+                "opposite phase encoding, and no field map."
             )
         confounds = {**result.confounds, "input_volume": np.array(numbers)}
         path = self._claim(self._path(f"{CONFOUNDS}.tsv"), describe_confounds(list(confounds)))

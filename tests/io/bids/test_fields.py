@@ -27,8 +27,10 @@ def dataset(root, images):
 
 
 def found(series):
-    images, warnings, notes = find_field_images(series)
-    return [path.name[12:-7] for path in images], " ".join(warnings + notes)
+    ports, warnings, notes = find_field_images(series)
+    return [path.name[12:-7] for images in ports.values() for path in images], " ".join(
+        warnings + notes
+    )
 
 
 @pytest.mark.parametrize(
@@ -62,8 +64,26 @@ def found(series):
             {},
             {"phasediff": {"IntendedFor": TARGET}, "magnitude1": {}, "dir-y_dwi": PA},
             ["dir-y_dwi"],
-            "phasediff.nii.gz was not used: it is a phase-difference map",
+            "phasediff.nii.gz was not used, because the images with opposite",
         ),
+        (
+            {},
+            {"phasediff": {"IntendedFor": TARGET}, "magnitude1": {}, "magnitude2": {}},
+            ["phasediff", "magnitude1"],
+            "",
+        ),
+        (
+            {"B0FieldSource": "f"},
+            {
+                "acq-a_fieldmap": {"IntendedFor": TARGET},
+                "acq-b_phase1": {"B0FieldIdentifier": "f"},
+                "acq-b_phase2": {},
+                "acq-b_magnitude2": {},
+            },
+            ["acq-b_phase1", "acq-b_phase2", "acq-b_magnitude2"],
+            "",
+        ),
+        ({}, {"fieldmap": {}, "magnitude": {"IntendedFor": TARGET}}, ["fieldmap", "magnitude"], ""),
         ({}, {"dir-a_epi": {**AP, "IntendedFor": TARGET}}, [], "dir-a_epi.nii.gz cannot give"),
         (
             {},

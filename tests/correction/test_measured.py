@@ -54,7 +54,8 @@ def test_a_small_offset_is_kept_and_a_large_one_dropped(tmp_path, run):
     assert (
         error(measured(tmp_path, hertz=HERTZ + 20), replace(run, data=scan.data), HERTZ + 20) < 0.12
     )
-    assert error(measured(tmp_path, hertz=HERTZ + 200), run) < 0.12
+    centred = HERTZ - np.median(HERTZ[HEAD.mask])
+    assert error(measured(tmp_path, hertz=HERTZ + 200), run, centred) < 0.12
 
 
 @pytest.mark.parametrize(
@@ -70,6 +71,7 @@ def test_a_field_that_is_too_weak_is_warned_of(tmp_path, run):
         error(measured(tmp_path, hertz=HERTZ / (2 * np.pi)), run)
 
 
+@pytest.mark.slow
 def test_a_map_of_another_head_or_place_is_not_used_in_silence(tmp_path, run):
     other = make_head(shells=((1000, 6),), n_b0=1, seed=5)
     found = open_field_map(*write_field_map(tmp_path / "x", "Hz", other, HERTZ).values()).read()
