@@ -45,6 +45,7 @@ from nccflow.core._names import (
     FIELD,
     FROM_MAP,
     FROM_PAIR,
+    FROM_UNDISTORTED,
     INSPECTION,
     MAGNITUDE,
     MASK,

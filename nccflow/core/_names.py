@@ -73,4 +73,5 @@ VOLUME_SCALES = "VolumeScales"  # The factor on sigma for each volume, if they d
 
 # What the sidecar of a field says under EstimatedFrom.
 FROM_MAP = "a measured field map"
+FROM_UNDISTORTED = "the series and an undistorted b=0 image"
 FROM_PAIR = "images with opposite phase encoding"

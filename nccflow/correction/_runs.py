@@ -40,7 +40,7 @@ class Run:
         As BIDS's PhaseEncodingDirection: "i", "j" or "k", followed by "-" for the opposite
         direction. Followed by "?", the axis is known but the direction is not.
     readout_time
-        BIDS's TotalReadoutTime, in seconds.
+        BIDS's TotalReadoutTime, in seconds. It is 0 for an undistorted image for the field.
     slice_axis
         The array axis along which the slices were acquired.
     slice_times
@@ -68,7 +68,7 @@ class Run:
             check_choice("phase_encoding", self.phase_encoding, PHASE_ENCODINGS)
         time = self.readout_time
         if time is not None and not (
-            isinstance(time, numbers.Real) and 0 < float(time) < _LONGEST_READOUT
+            isinstance(time, numbers.Real) and 0 <= float(time) < _LONGEST_READOUT
         ):
             raise InputError(f"The readout time must be in seconds, such as 0.05, not {time!r}.")
         if self.slice_axis not in (0, 1, 2):
@@ -165,9 +165,12 @@ def invalid(volume: NDArray) -> NDArray[np.bool_]:
 def with_readout_times(runs: Sequence[Run]) -> list[Run]:
     """Give the first run's readout time to those without one, and to all if it has none."""
     first = runs[0].readout_time
+    if first == 0:
+        raise InputError("The readout time of a series must be in seconds, such as 0.05, not 0.")
+    times = [(run.readout_time or first) if first else USUAL_READOUT for run in runs]
     return [
-        replace(run, readout_time=(run.readout_time or first) if first else USUAL_READOUT)
-        for run in runs
+        run if run.readout_time == 0 else replace(run, readout_time=time)
+        for run, time in zip(runs, times, strict=True)
     ]
 
 

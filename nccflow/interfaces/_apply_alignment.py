@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from nccflow.core import InputError, note
 from nccflow.correction import Alignment, Corrected, Run
 from nccflow.interfaces.base import Correcting, CorrectingInputSpec, InputFile, with_options
-from nccflow.io import Acquired, Series, load_alignment, load_mask, read_sidecar, stored_encoding
+from nccflow.io import Acquired, Series, load_alignment, load_mask, read_sidecar, stored_encodings
 from nccflow.steps import INSPECT
 
 
@@ -29,7 +29,9 @@ class ApplyAlignment(Correcting):
             self._metadata["ReversedImages"] = names
         for run, file in zip(series, self._input("missing_file") or (), strict=False):
             run.data[tuple(np.load(file).T)] = np.nan
-        encodings = [stored_encoding(path, *x) for x in enumerate(series)]
+        encodings = [
+            x for each in enumerate(series) for x in stored_encodings(path, *each).values()
+        ]
         given = Acquired(series, [], encodings, origin=read_sidecar(path).get("Field", {}))
         return given, given.read_runs(), load_alignment(path)
 

@@ -35,7 +35,10 @@ class EstimateMotion(RunsInterface):
         )
         alignment = self._estimate_alignment(given, runs, brain, field)
         about = {
-            "Encodings": [[x.axis, x.sign, x.readout_time] for x in given.encodings[: len(runs)]],
+            "Encodings": [
+                [x.axis, x.sign, x.readout_time, x.start, x.stop]
+                for x in given.encodings[: len(runs)]
+            ],
             "ReversedImages": [x.image.path.name for x in given.reverse],
             "Field": given.origin,
         }

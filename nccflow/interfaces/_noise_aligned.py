@@ -1,12 +1,13 @@
 """The noise estimate of a run that is to be corrected."""
 
+import numpy as np
 from nipype.interfaces.base import traits
 from numpy.typing import NDArray
 
 from nccflow.correction import gather_aligned
 from nccflow.interfaces._estimate_noise import EstimateNoise, _EstimateNoiseInputSpec
 from nccflow.interfaces.base import InputFile
-from nccflow.io import Series, as_run, load_alignment, load_mask, stored_encoding
+from nccflow.io import Series, as_run, load_alignment, load_mask, stored_encodings
 
 
 class _NoiseAlignedInputSpec(_EstimateNoiseInputSpec):
@@ -26,7 +27,10 @@ class NoiseAligned(EstimateNoise):
     def _values(self, series: Series) -> NDArray:
         if series.image.is_complex or self._input("phase_file") or self._input("sigma"):
             return series.data
-        path, number = self.inputs.alignment_file, self.inputs.run
-        run = as_run(series, stored_encoding(path, number, series))
+        path, threads = self.inputs.alignment_file, self._num_threads
         alignment, brain = load_alignment(path), load_mask(self.inputs.brain_file, series.grid)
-        return gather_aligned(run, alignment, number, mask=brain, num_threads=self._num_threads)
+        parts = [
+            gather_aligned(as_run(series, x), alignment, number, mask=brain, num_threads=threads)
+            for number, x in stored_encodings(path, self.inputs.run, series).items()
+        ]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=3)

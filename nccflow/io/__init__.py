@@ -9,11 +9,18 @@ from nccflow.io._correction import (
     joined_sidecar,
     load_alignment,
     origin_of,
-    stored_encoding,
+    stored_encodings,
     summarise_correction,
     write_confounds,
 )
-from nccflow.io._encoding import Encoding, differ_in_shim, read_encoding, settle_encodings
+from nccflow.io._encoding import (
+    Encoding,
+    differ_in_shim,
+    has_several_encodings,
+    owners,
+    read_encoding,
+    settle_encodings,
+)
 from nccflow.io._fieldmaps import open_field_map
 from nccflow.io._files import (
     atomic_write,

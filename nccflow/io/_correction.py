@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from nccflow.core import INSPECTION, InputError
 from nccflow.correction import USUAL_READOUT, Alignment, Corrected, Run
 from nccflow.inspection import Finding
-from nccflow.io._encoding import Encoding
+from nccflow.io._encoding import Encoding, owners
 from nccflow.io._images import open_image
 from nccflow.io._inspection import as_entry
 from nccflow.io._series import Series
@@ -40,9 +40,12 @@ def load_alignment(path: str) -> Alignment:
         return Alignment.from_arrays(arrays)
 
 
-def stored_encoding(path: str, number: int, series: Series) -> Encoding:
-    """Return the phase encoding with which run `number` of the alignment `path` was estimated."""
-    return Encoding(series.image.path, series.grid.affine, *read_sidecar(path)["Encodings"][number])
+def stored_encodings(path: str, number: int, series: Series) -> dict[int, Encoding]:
+    """Return the encodings of series `number` of the alignment `path`, by their runs in it."""
+    every = [
+        Encoding(series.image.path, series.grid.affine, *x) for x in read_sidecar(path)["Encodings"]
+    ]
+    return {run: every[run] for run, owner in enumerate(owners(every)) if owner == number}
 
 
 def describe_field(first: Encoding) -> tuple[dict[str, Any], str]:
@@ -143,7 +146,7 @@ def summarise_correction(
     slices = sum(len(run) * run.n_slices for run in runs)
     record = {
         "Steps": list(result.steps),
-        "RunVolumes": [len(run) for run in runs],
+        "RunVolumes": [series.image.n_volumes for series in given],
         "SliceAxes": [run.slice_axis for run in runs],
         "MeanFramewiseDisplacement": moves.mean() if moves.size else None,
         "MaxFramewiseDisplacement": moves.max() if moves.size else None,

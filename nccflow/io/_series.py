@@ -158,10 +158,16 @@ def open_series(
 
 
 def joined_table(runs: Sequence[Series]) -> GradientTable:
-    """Return the tables of runs end to end, in the voxel frame of the first."""
-    tables = [run.gradients("world") for run in runs]
+    """Return the tables of runs end to end, in the voxel frame of the first; none means b=0."""
+    threshold = next((x for x in runs if x.gtab is not None), runs[0]).gradients().b0_threshold
+    tables = [
+        ExactTable(np.zeros(run.image.n_volumes), np.zeros((run.image.n_volumes, 3)), threshold)
+        if run.gtab is None
+        else run.gradients("world")
+        for run in runs
+    ]
     bvals, bvecs = (np.concatenate([getattr(x, key) for x in tables]) for key in ("bvals", "bvecs"))
-    world = ExactTable(bvals, bvecs, tables[0].b0_threshold)
+    world = ExactTable(bvals, bvecs, threshold)
     return convert_frame(world, runs[0].grid.affine, "world", "voxel")
 
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from nccflow.core import InputError, listed, muted_warnings, note, warn_unused
+from nccflow.core import InputError, listed, muted_warnings, note, warn, warn_unused
 from nccflow.steps._correct import ALIGN, CORRECT
 from nccflow.steps._csd import CSD
 from nccflow.steps._noise import NOISE
@@ -199,7 +199,7 @@ def check_runs(runs: Sequence[Series], options: Options) -> dict[str, Any]:
 
     Return the settings that come from their sidecars.
     """
-    from nccflow.io import open_image
+    from nccflow.io import has_several_encodings, open_image
 
     options, names = _complete(options), listed(run.image.path.name for run in runs)
     check_options(options)
@@ -221,6 +221,12 @@ def check_runs(runs: Sequence[Series], options: Options) -> dict[str, Any]:
         raise InputError(f"Only some of {names} are raw; join runs that were treated alike.")
     if options["correct"]:
         return _check_correction(runs, options)
+    is_fitted = any(fit.runs(options) for fit in FITS) and not options["preproc"]
+    if is_fitted and any(has_several_encodings(run.sidecar) for run in runs):
+        warn(
+            "The volumes differ in phase encoding (pe_scheme), and so in distortion, which blurs "
+            "the maps; set correct (--correct), unless another tool has corrected them."
+        )
     if len(runs) > 1 and not options["preproc"]:
         _check_plain_join(runs, names)
     return {}

@@ -117,7 +117,7 @@ ALIGN = Step(
         Option(
             "phase_encoding",
             ListOf((*PHASE_ENCODINGS, *ANATOMICAL_ENCODINGS)),
-            "phase-encoding direction, such as j- or AP, of all runs or of each "
+            "phase-encoding direction, such as j- or AP, of all runs, of each, or of each volume "
             "(default: from the sidecar)",
             flag="--pe-dir",
             metavar="DIR,...",

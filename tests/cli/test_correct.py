@@ -115,13 +115,15 @@ def test_one_command_goes_from_raw_images_to_corrected_maps(head, scans, pair, t
             "motion eddy slices gain unring",
             "partial Fourier",
         ),
+        ({"ScanOptions": "EPI_GEMS\\PFF"}, ["--unring"], "motion slices gain unring", "Fourier"),
     ],
 )
 def test_what_cannot_be_corrected_is_named(tiny, tmp_path, entries, flags, ran, note):
     path = write_run(tmp_path / "ap.nii.gz", acquire(tiny, eddy=0.02), tiny.affine, **entries)
     result = succeed("denoise", path, tmp_path / "out", "--correct", *flags)
     assert "eddy currents" not in result.stderr
-    assert "Susceptibility" not in result.stderr and "Fourier" not in result.stderr
+    assert "Susceptibility" not in result.stderr
+    assert ("Fourier" in result.stderr) == ("--unring" in flags)
     record = sidecar(tmp_path / "out/ap_desc-preproc_dwi.nii.gz")
     assert record["Correction"]["Steps"] == ran.split()
     assert re.search(note, " ".join(record["Warnings"] + record["Notes"]))

@@ -49,6 +49,7 @@ def test_a_command_takes_two_phases_and_guards_their_echo_times(ap, tmp_path):
     refuse(r"\(fieldmap_file\)", "run", ap, tmp_path / "out", *flags(files))
 
 
+@pytest.mark.slow
 def test_a_reversed_scan_wins_and_the_report_says_so(ap, tmp_path):
     files = write_field_map(tmp_path / "b0", "Hz", HEAD, -HERTZ)
     pa = write_run(tmp_path / "pa.nii.gz", PA, HEAD.affine, "j", b0_only=True)
@@ -58,6 +59,7 @@ def test_a_reversed_scan_wins_and_the_report_says_so(ap, tmp_path):
     assert "b0_fieldmap.nii.gz was not used" in (tmp_path / "out/ap_report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_a_study_follows_the_link_and_inherits_the_echo_times(tmp_path):
     raw, out = tmp_path / "raw", tmp_path / "out"
     write_run(raw / "sub-1/dwi/sub-1_dwi.nii.gz", AP, HEAD.affine, "j-", B0FieldSource="gre")

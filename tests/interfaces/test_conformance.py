@@ -73,8 +73,8 @@ def labelled(study):
 
 
 def mapped(study):
-    head = make_head((14, 16, 12), ((1000, 6),), 1)
-    write_run(study.dwi, distorted(head, "j"), head.affine, "j")
+    head = make_head((14, 16, 12), ((1000, 6),), 1)._replace(affine=AFFINE)
+    write_run(study.dwi, distorted(head, "j"), AFFINE, "j")
     files = write_field_map(study.folder / "map", "signed", head, make_field(head, 25))
     return {**series(study), **files, "phase_encoding": ["j"], "readout_time": [0.05]}
 

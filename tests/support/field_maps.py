@@ -20,7 +20,7 @@ def measure(head, hertz, pose=None):
     """Return the field, the magnitude and the affine of a scan on another grid, in another pose."""
     shape = np.array(head.mask.shape)[[1, 0, 2]] + [-3, 4, 2]
     affine = np.diag([1.0, 1, 1, 1])[:, [1, 0, 2, 3]] * [*(1.05 * head.voxel_size[[1, 0, 2]]), 1]
-    affine[:3, 3] = -affine[:3, :3] @ (shape - 1) / 2
+    affine[:3, 3] = head.centre - affine[:3, :3] @ (shape - 1) / 2
     back = np.linalg.solve((np.eye(4) if pose is None else pose) @ head.affine, affine)
     b0 = head.signal[..., 0]
     field, magnitude = (

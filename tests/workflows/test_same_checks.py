@@ -34,6 +34,7 @@ def folder(tmp_path_factory):
     series("ap"), series("again"), series("few", directions=5)
     series("pa", PhaseEncodingDirection="j"), series("across", PhaseEncodingDirection="i")
     series("axis", PhaseEncodingDirection=None, PhaseEncodingAxis="j")
+    series("instant", TotalReadoutTime=0), series("scheme", pe_scheme=[[0, 1, 0], [0, -1, 0]])
     series("denoised", NoiseFloor="removed"), series("corrected", Correction={})
     bare, short, waves = series("bare"), series("short"), series("complex")
     bare.bval.unlink(), bare.bvec.unlink()
@@ -109,6 +110,10 @@ REFUSALS = {
         **{"in_file": "k.npy", "method": "sense", "correct": True},
         "fieldmap_file": "phasediff.nii.gz",
     },
+    "readout time of 0": {"in_file": "instant.nii.gz", "correct": True},
+    "pe_scheme of scheme.nii.gz": {"in_file": "scheme.nii.gz", "correct": True},
+    "changes every few volumes": {"correct": True, "phase_encoding": ["j", "j-"] * 7},
+    "bare.nii.gz has no gradient table": {"join": "bare.nii.gz"},
     "2 directions .* for 1 series": {"correct": True, "phase_encoding": ["j", "j-"]},
     "already corrected": {"in_file": "corrected.nii.gz", "correct": True},
     "does not hold after resampling": {"correct": True, "denoise": False, "fit_method": "ML"},

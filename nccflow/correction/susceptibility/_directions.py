@@ -52,7 +52,8 @@ def check_directions(
                 _report(
                     check(k).within(run, b0[1:]),
                     f"The b=0 images of {name}",
-                    "split it into one series for each direction",
+                    f"{also}give the direction of each volume (--pe-dir), or split it into one "
+                    "series for each direction",
                 )
             j = next((j for j in range(k) if _labelled_alike(runs[j], run)), None)
             if j is not None:

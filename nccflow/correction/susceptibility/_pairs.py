@@ -81,7 +81,7 @@ def estimate_field(
     pair = choose_pair(timed[: len(runs)], timed[len(runs) :])
     if pair is None:
         return None
-    if not all(run.readout_time for run in (*runs, *reverse)):
+    if any(run.readout_time is None for run in (*runs, *reverse)):
         note(
             f"A readout time is not known, and was taken as {timed[0].readout_time:g} s. The "
             "correction is right if all the images share one, but the field's scale in Hz may "
@@ -107,7 +107,7 @@ def _field_from_pair(
             [mean_image(run, threads)],
             run,
             np.eye(4),
-            run.sign * (run.readout_time or USUAL_READOUT) / millimetres,
+            run.sign * (run.readout_time or 0) / millimetres,
         )
         for run in pair
     )

@@ -28,6 +28,7 @@ from nccflow.io import (
     input_numbers,
     joined_sidecar,
     load_rms_sigma,
+    owners,
     summarise_correction,
     write_confounds,
 )
@@ -63,6 +64,7 @@ class Correcting(RunsInterface):
     def _run(self) -> None:
         given, runs, alignment = self._align()
         first, sigmas = given.runs[0], self._load_sigmas(given.runs)
+        sigmas = sigmas and [sigmas[n] for n in owners(given.encodings)]
         self._check_assumptions(given.runs)
         numbers, unring = input_numbers(given.runs), self.inputs.unring
         with volumes_numbered(numbers):
@@ -113,10 +115,12 @@ class Correcting(RunsInterface):
         shares = [run.sidecar.get("PartialFourier") for run in runs]
         partial = [x for x in shares if isinstance(x, float) and x < 1]
         options = [str(run.sidecar.get("ScanOptions")) for run in runs]
-        if self.inputs.unring and (partial or any("PFP" in x for x in options)):
-            note(
+        # DICOM has one mark for each direction, and GE writes PFF for both.
+        if self.inputs.unring and (partial or any("PFP" in x or "PFF" in x for x in options)):
+            warn(
                 "The series was acquired with partial Fourier, whose ringing the method of Kellner "
-                "et al. 2016 does not model, so some ringing remains."
+                "et al. 2016 does not model, so some ringing remains; check the edges of the "
+                "ventricles, or leave out unring (--unring)."
             )
 
     def _choose_mask(self, result: Corrected, first: Series) -> tuple[NDArray[np.bool_], str]:

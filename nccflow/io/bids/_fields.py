@@ -1,7 +1,8 @@
 """The images of a BIDS dataset from which the susceptibility field of a series is estimated."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -41,14 +42,28 @@ def find_field_images(series: BIDSSeries) -> FieldImages:
     encodings = [_encoding(root, path) for path in own]
     first, warnings, notes = encodings[0], list[str](), list[str]()
     sources = {x for path in own for x in _labels(read_metadata(root, path), "B0FieldSource")}
-    by_source = _with_identifier(root, own[0].parents[1], sources) if sources else []
-    if sources and not by_source:
+    session, subject = own[0].parents[1], root / series.folder.parts[0]
+    by_source = _with_identifier(root, session, sources) if sources else []
+    elsewhere = {}
+    if sources and set(by_source) <= set(own):
+        sessions = sorted(x for x in subject.glob("ses-*") if x != session)
+        elsewhere = {
+            x.name: found for x in sessions if (found := _with_identifier(root, x, sources))
+        }
+    if len(elsewhere) == 1:  # Datasets that repeat an identifier in each session mean their own.
+        (by_source,) = elsewhere.values()
+    elif elsewhere and not by_source:
+        warnings.append(
+            f"The B0FieldSource of the series is in several other sessions ({listed(elsewhere)}), "
+            "so none is used; make each B0FieldIdentifier unique within the participant."
+        )
+    elif sources and not by_source:
         warnings.append(
             f"No image has the B0FieldIdentifier {listed(sorted(sources))} in this session; "
             "correct "
             "the series' B0FieldSource, or link an image of another session by IntendedFor."
         )
-    fieldmaps = _images(root / series.folder.parts[0], "fmap", "ses-*/fmap")
+    fieldmaps = _images(subject, "fmap", "ses-*/fmap")
     intended = [path for path in fieldmaps if _is_intended(root, path, own)]
     maps, magnitude = _measured(by_source, own[0])
     if not maps:
@@ -63,7 +78,8 @@ def find_field_images(series: BIDSSeries) -> FieldImages:
         usable = [path for path in linked if split_name(path)[1] in _USABLE]
         others = [_encoding(root, path) for path in usable if path not in own]
         if chosen := _choose(first, others):
-            return FieldImages({"reverse_file": chosen}, [], [*warnings, *notes, *unused])
+            far = _other_session(chosen, elsewhere)
+            return FieldImages({"reverse_file": chosen}, far, [*warnings, *notes, *unused])
         if others:
             warnings.append(
                 f"{listed(x.path.name for x in others)} cannot give the field, since none is known "
@@ -72,10 +88,11 @@ def find_field_images(series: BIDSSeries) -> FieldImages:
             )
     chosen, is_paired = [], any(x.opposes(first) for x in encodings)
     if not is_paired:
-        runs = [x for x in _images(own[0].parents[1], "dwi") if x not in own]
+        runs = [x for x in _images(session, "dwi") if x not in own and split_name(x)[1] in _USABLE]
         runs.sort(key=lambda x: (split_name(x)[1] != "dwi", _unlikeness(x, own[0])))
+        runs.sort(key=lambda x: _has_other_shim(root, x, own[0]))
         chosen = next(([x] for x in runs if _can_pair(root, x, first, warnings)), [])
-        unlinked = [x for x in _images(own[0].parents[1], "fmap") if x not in by_source + intended]
+        unlinked = [x for x in _images(session, "fmap") if x not in by_source + intended]
         if unlinked and not (chosen or by_source or intended):
             notes.append(
                 f"{listed(x.name for x in unlinked)} in fmap/ went unused, because no "
@@ -85,7 +102,7 @@ def find_field_images(series: BIDSSeries) -> FieldImages:
         return FieldImages({"reverse_file": chosen}, [], [*warnings, *notes, *unused])
     if maps:
         ports = {"fieldmap_file": maps, "fieldmap_magnitude_file": magnitude}
-        return FieldImages(ports, [], [*warnings, *notes])
+        return FieldImages(ports, _other_session(maps, elsewhere), [*warnings, *notes])
     return FieldImages({}, warnings, notes)
 
 
@@ -94,13 +111,14 @@ def _choose(first: Encoding, others: Sequence[Encoding]) -> list[Path]:
 
     The dataset's link is trusted for a single image of which only the axis is known.
     """
-    against = [x for x in others if x.opposes(first)]
+    against = [x for x in others if x.opposes(first) or x.readout_time == 0]
     against.sort(key=lambda x: _unlikeness(x.path, first.path))
     if not against:
         is_unsigned = len(others) == 1 and not (first.sign and others[0].sign)
         return [others[0].path] if is_unsigned and first.axis is not None else []
     kind = split_name(against[0].path)[1]
-    along = [x.path for x in others if x.follows(first) and split_name(x.path)[1] == kind]
+    along = [x.path for x in others if x.follows(first) and x not in against]
+    along = [path for path in along if split_name(path)[1] == kind]
     along.sort(key=lambda path: _unlikeness(path, against[0].path))
     return [*along[:1], against[0].path]
 
@@ -135,7 +153,6 @@ def _images(folder: Path, *patterns: str) -> list[Path]:
 
 
 def _with_identifier(root: Path, session: Path, sources: set[str]) -> list[Path]:
-    """Identifiers are often repeated in each session, so other sessions are not searched."""
     return [
         path
         for path in _images(session, *_FOLDERS)
@@ -163,10 +180,7 @@ def _encoding(root: Path, image: Path) -> Encoding:
 def _can_pair(root: Path, image: Path, first: Encoding, warnings: list[str]) -> bool:
     """Judge an image to which nothing links, and add to `warnings` why a likely one will not do."""
     try:
-        other, sidecars = (
-            _encoding(root, image),
-            [read_metadata(root, x) for x in (image, first.path)],
-        )
+        other = _encoding(root, image)
     except InputError:  # That run fails alone.
         cause, remedy = "it or its sidecar is faulty", "repair it"
     else:
@@ -174,12 +188,27 @@ def _can_pair(root: Path, image: Path, first: Encoding, warnings: list[str]) -> 
         if other.follows(first) and ours and theirs and ours != theirs:
             cause = "its sidecar gives it the phase-encoding direction of the series"
             remedy = "check PhaseEncodingDirection in both"
-        elif other.opposes(first) and differ_in_shim(*sidecars):
-            cause, remedy = "it has another ShimSetting", "link it by B0FieldSource to use it"
         else:
-            return other.opposes(first) and split_name(image)[1] in _USABLE
+            return other.opposes(first)
     warnings.append(f"{image.name} was passed over for the field, because {cause}; {remedy}.")
     return False
+
+
+def _has_other_shim(root: Path, image: Path, other: Path) -> bool:
+    with suppress(InputError):  # `_can_pair` reports it.
+        return differ_in_shim(read_metadata(root, image), read_metadata(root, other))
+    return False
+
+
+def _other_session(images: Sequence[Path], elsewhere: Container[str]) -> list[str]:
+    """Unlike IntendedFor, an identifier does not show that another session was meant."""
+    names = [path.name for path in images if path.parents[1].name in elsewhere]
+    if not names:
+        return []
+    return [
+        f"The field comes from another session ({listed(names)}), and is right only if the "
+        "subject stayed in the scanner; check the corrected series."
+    ]
 
 
 def _unlikeness(image: Path, other: Path) -> tuple[int, bool]:

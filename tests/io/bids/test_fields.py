@@ -91,7 +91,34 @@ def found(series):
             ["dir-y_dwi"],
             "dir-v_dwi.nii.gz was passed over for the field, because it or its sidecar is faulty",
         ),
-        ({"ShimSetting": [1]}, {"dir-y_dwi": {**PA, "ShimSetting": [2]}}, [], "another Shim"),
+        ({"ShimSetting": [1]}, {"dir-y_dwi": {**PA, "ShimSetting": [2]}}, ["dir-y_dwi"], ""),
+        (
+            {"ShimSetting": [1]},
+            {
+                "dir-y_dwi": {**PA, "ShimSetting": [2]},
+                "acq-b_dir-y_dwi": {**PA, "ShimSetting": [1]},
+            },
+            ["acq-b_dir-y_dwi"],
+            "",
+        ),
+        (
+            {},
+            {"dir-a_epi": {"TotalReadoutTime": 0, **AP, "IntendedFor": TARGET}},
+            ["dir-a_epi"],
+            "",
+        ),
+        (
+            {"B0FieldSource": "f"},
+            {"sub-1_ses-b_dir-b_epi": {**PA, "B0FieldIdentifier": "f"}},
+            ["dir-b_epi"],
+            "comes from another session",
+        ),
+        (
+            {"B0FieldSource": "f"},
+            {f"sub-1_ses-{x}_dir-b_epi": {**PA, "B0FieldIdentifier": "f"} for x in "bc"},
+            [],
+            "in several other sessions",
+        ),
         ({}, {"dir-y_dwi": AP}, [], "gives it the phase-encoding direction of the series"),
         ({}, {"dir-b_epi": PA}, [], "dir-b_epi.nii.gz in fmap/ went unused"),
         ({"B0FieldSource": "typo"}, {}, [], "No image has the B0FieldIdentifier typo"),
@@ -109,6 +136,12 @@ def test_a_broken_link_is_a_warning_only_if_it_costs_the_field(tmp_path, others,
     series = dataset(tmp_path, {DWI: {**AP, "B0FieldSource": "typo"}, **others})
     _, warnings, notes = find_field_images(series[0])
     assert (len(warnings), len(notes)) == (is_warning, not is_warning)
+
+
+def test_the_scanner_s_own_maps_are_no_candidates(tmp_path):
+    (series,) = dataset(tmp_path, {DWI: AP})
+    series.images[0].with_name("sub-1_ses-a_colFA.nii.gz").write_text("not a scalar image")
+    assert found(series) == ([], "")
 
 
 def test_each_run_takes_the_image_whose_name_is_most_like_its_own(tmp_path):
