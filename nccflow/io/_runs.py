@@ -139,7 +139,11 @@ def open_acquired(
     if len(runs) == 1 and runs[0].image.n_volumes > 1:
         runs[0].gradients()  # Without its table, every volume would count as b=0.
     by_volume = _by_volume(runs, phase_encoding)
-    own = [x for n, run in enumerate(runs) for x in _encodings(run, by_volume and by_volume[n])]
+    own = [
+        x
+        for n, run in enumerate(runs)
+        for x in _encodings(run, by_volume[n] if by_volume else None)
+    ]
     others = [x for series in reverse for x in _encodings(series, None)]
     encodings = settle_encodings(own, others, None if by_volume else phase_encoding, readout_time)
     found, names = Acquired(list(runs), reverse, encodings), [x.path.name for x in encodings]
