@@ -306,7 +306,7 @@ def test_the_halves_of_a_really_turned_head_agree(real_data, tmp_path, axes):
 
 @pytest.fixture(scope="module")
 def study(head, scans, tmp_path_factory):
-    """Opposite runs with a MultipartID, a run with images in fmap/, and one with a phase map."""
+    """Opposite runs with a MultipartID, a run with images in fmap/, and one with an unlinked map."""
     root = tmp_path_factory.mktemp("study") / "raw"
 
     def add(name, scan, direction, **entries):
@@ -321,7 +321,7 @@ def study(head, scans, tmp_path_factory):
     add("sub-2_dir-b_epi", scans[1], "j")
     (root / "epi.json").write_text('{"B0FieldIdentifier": "pair"}')
     add("sub-3_dwi", scans[1], "j")
-    add("sub-3_phasediff", scans[1], None, IntendedFor="dwi/sub-3_dwi.nii.gz")
+    add("sub-3_phasediff", scans[1], None)
     said = warned(bids(root, root.parent / "out", *LINEAR, "--correct"))
     return root, root.parent / "out", said
 
@@ -330,7 +330,7 @@ def test_a_study_finds_its_runs_and_its_fields(head, scans, study):
     root, out, said = study
     assert said == ""
     notes = sidecar(out / "sub-3/dwi/sub-3_desc-preproc_dwi.nii.gz")["Notes"]
-    assert "sub-3_phasediff.nii.gz was not used" in notes[0] and "--" not in " ".join(notes)
+    assert "sub-3_phasediff.nii.gz in fmap/ went unused" in notes[0] and "--" not in " ".join(notes)
     assert max(fa_error(head, out / f"sub-{n}/dwi") for n in (1, 2)) < 0.045
     joined = sidecar(out / "sub-1/dwi/sub-1_desc-preproc_dwi.nii.gz")
     sigmas = [run["MedianSigma"] for run in joined["Runs"]]
@@ -341,7 +341,7 @@ def test_a_study_finds_its_runs_and_its_fields(head, scans, study):
         *targets
     }
     still = (out / "sub-3/dwi/sub-3_report.html").read_text("utf-8")
-    assert "sub-3_phasediff.nii.gz was not used" in still
+    assert "sub-3_phasediff.nii.gz in fmap/ went unused" in still
     assert "none was found" in still and "Vos SB" not in still and "Vos SB" in page
     assert "Run 2: sub-1_dir-PA" in page and "Run 2: Noise was modelled" in page
 
