@@ -306,7 +306,7 @@ def test_the_halves_of_a_really_turned_head_agree(real_data, tmp_path, axes):
 
 @pytest.fixture(scope="module")
 def study(head, scans, tmp_path_factory):
-    """Opposite runs with a MultipartID, a run with images in fmap/, and one with an unlinked map."""
+    """Opposite runs with a MultipartID, a run with images in fmap/, and one with a stray map."""
     root = tmp_path_factory.mktemp("study") / "raw"
 
     def add(name, scan, direction, **entries):
