@@ -209,7 +209,7 @@ def settle_encodings(
     for run in (run for run in runs if run.readout_time == 0):
         raise InputError(
             f"{run.path.name} has a readout time of 0, which marks an undistorted image; correct "
-            "its TotalReadoutTime, or give it as reverse_file (--reverse-pe)."
+            "its TotalReadoutTime, or give it as the reversed image of a series."
         )
     if reverse and len(runs) == 1 and not runs[0].sign:
         runs[0] = _against(runs[0], reverse)

@@ -57,7 +57,7 @@ class MeasuredField:
 def open_field_map(paths: Sequence[PathLike], magnitude: PathLike | None) -> MeasuredField:
     """Tell the kind of a field map from its sidecars, and refuse one that lacks a key."""
     if not paths:
-        raise InputError("A magnitude alone is no field map; give fieldmap_file (--fieldmap) too.")
+        raise InputError("A magnitude alone is no field map; give the map itself too.")
     if len(paths) > 2:
         raise InputError(
             f"There are {len(paths)} images for the field map; give one map, one phase "
@@ -67,8 +67,8 @@ def open_field_map(paths: Sequence[PathLike], magnitude: PathLike | None) -> Mea
     for image in images:
         if image.n_volumes > 1 or image.is_complex:
             raise InputError(
-                f"{image.path} is not one real 3-D image, as a field map is; give each phase in a "
-                "file of its own, and reversed images as reverse_file (--reverse-pe)."
+                f"{image.path} is not one real 3-D image, as a field map is; put each phase in a "
+                "file of its own, and do not give reversed images as a map."
             )
     first, sidecar = images[0], read_sidecar(paths[0])
     found = MeasuredField(images, None if magnitude is None else open_image(magnitude), 1.0, True)
@@ -77,8 +77,7 @@ def open_field_map(paths: Sequence[PathLike], magnitude: PathLike | None) -> Mea
         times = [_echo_time(image, "EchoTime") for image in images]
     elif stem.endswith(("phase1", "phase2")):
         raise InputError(
-            f"{first.path.name} is the phase of one echo; give both, as in --fieldmap PHASE1 "
-            "--fieldmap PHASE2."
+            f"{first.path.name} is the phase of one echo; give the phases of both as the field map."
         )
     elif units in _HERTZ:
         return replace(found, scale=_HERTZ[units], is_phase=False)

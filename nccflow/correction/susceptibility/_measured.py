@@ -45,8 +45,7 @@ def align_field_map(
         if measured.magnitude is None:
             warn(
                 "The field map has no magnitude image, so it was neither aligned to the series "
-                "nor checked against it; give that image (--fieldmap-magnitude), or check the "
-                "corrected series."
+                "nor checked against it; add that image, or check the corrected series."
             )
         pose = np.eye(4) if measured.magnitude is None else _checked_pose(fit)
     # Fat has a frequency of its own, so the scalp is left out once the brain's place is known.
