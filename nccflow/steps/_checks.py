@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from nccflow.core import InputError, listed, muted_warnings, note, warn_unused
+from nccflow.core import InputError, listed, muted_warnings, note, warn, warn_unused
 from nccflow.steps._correct import ALIGN, CORRECT
 from nccflow.steps._csd import CSD
 from nccflow.steps._noise import NOISE
@@ -141,6 +141,17 @@ def check_kspace_options(options: Options, *, is_denoised: bool) -> None:
             )
     refuse_without_correction(options)
     check_reversed_images(as_list(options.get("reverse_file")))
+    check_field_map(options)
+
+
+def check_field_map(options: Options) -> None:
+    """Refuse a field map that cannot be read, where there is no series yet to check it with."""
+    from nccflow.io import open_field_map
+
+    paths, magnitude = as_list(options.get("fieldmap_file")), options.get("fieldmap_magnitude_file")
+    if paths or magnitude:
+        with muted_warnings():
+            open_field_map(paths, magnitude)
 
 
 def check_reversed_images(paths: Sequence[Any]) -> None:
@@ -188,7 +199,7 @@ def check_runs(runs: Sequence[Series], options: Options) -> dict[str, Any]:
 
     Return the settings that come from their sidecars.
     """
-    from nccflow.io import open_image
+    from nccflow.io import has_several_encodings, open_image
 
     options, names = _complete(options), listed(run.image.path.name for run in runs)
     check_options(options)
@@ -210,6 +221,12 @@ def check_runs(runs: Sequence[Series], options: Options) -> dict[str, Any]:
         raise InputError(f"Only some of {names} are raw; join runs that were treated alike.")
     if options["correct"]:
         return _check_correction(runs, options)
+    is_fitted = any(fit.runs(options) for fit in FITS) and not options["preproc"]
+    if is_fitted and any(has_several_encodings(run.sidecar) for run in runs):
+        warn(
+            "The volumes differ in phase encoding (pe_scheme), and so in distortion, which blurs "
+            "the maps; set correct (--correct), unless another tool has corrected them."
+        )
     if len(runs) > 1 and not options["preproc"]:
         _check_plain_join(runs, names)
     return {}
@@ -244,13 +261,17 @@ def _check_correction(runs: Sequence[Series], options: Options) -> dict[str, Any
         found = open_acquired(
             runs,
             reverse_files=options["reverse_file"],
+            fieldmap_files=options["fieldmap_file"],
+            magnitude_file=options["fieldmap_magnitude_file"],
             phase_encoding=options["phase_encoding"],
             readout_time=options["readout_time"],
             b0_thres=options["b0_thres"],
         )
+    measured = found.measured  # Its scale comes from the echo times or the units in a sidecar.
     return {
         "phase_encoding": [x.direction for x in found.encodings],
         "readout_time": [x.readout_time for x in found.encodings],
+        "fieldmap_file": measured and [*(x.path for x in measured.images), measured.scale],
     }
 
 

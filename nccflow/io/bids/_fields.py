@@ -1,51 +1,85 @@
 """The images of a BIDS dataset from which the susceptibility field of a series is estimated."""
 
-from collections.abc import Iterator, Sequence
+import os
+from collections.abc import Container, Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from nccflow.core import InputError, beside, listed, muted_warnings
 from nccflow.io._encoding import Encoding, differ_in_shim, read_encoding
 from nccflow.io._images import open_image
+from nccflow.io._runs import unused_field_map
 from nccflow.io.bids._dataset import BIDSSeries, inherited, read_metadata, split_name
 
 _USABLE = ("epi", "dwi", "sbref")
-_UNUSABLE = {
-    "phasediff": "a phase-difference map",
-    "phase1": "a pair of phase images",
-    "phase2": "a pair of phase images",
-    "fieldmap": "a direct field map",
-    "bold": "a gradient-echo series",
+# The suffixes of each kind of measured map, and then those that its magnitude may have.
+_MAPS = {
+    ("phasediff",): ("magnitude1", "magnitude2", "magnitude"),
+    ("phase1", "phase2"): ("magnitude1", "magnitude2", "magnitude"),
+    ("fieldmap",): ("magnitude", "magnitude1"),
 }
 _FOLDERS = ("fmap", "dwi")
 
 
-def find_field_images(series: BIDSSeries) -> tuple[list[Path], list[str], list[str]]:
-    """Return the images beyond its own runs that give a series its field, warnings and notes.
+class FieldImages(NamedTuple):
+    """The images for a field, by the ports that take them, and what to say of the choice."""
+
+    ports: dict[str, list[Path]]
+    warnings: list[str]
+    notes: list[str]
+
+
+def find_field_images(series: BIDSSeries) -> FieldImages:
+    """Return the images beyond its own runs that give a series its field.
 
     The first of these links that leads to an image with the opposite phase encoding is followed:
     the series' B0FieldSource, the IntendedFor of images in fmap/, another run of the session.
+    Without one, a measured map to which either link leads is taken.
     A link or a run that looks meant for the field is a warning if the series ends without one.
     """
     root, own = series.root, [run.images[0] for run in series.members]
     encodings = [_encoding(root, path) for path in own]
     first, warnings, notes = encodings[0], list[str](), list[str]()
     sources = {x for path in own for x in _labels(read_metadata(root, path), "B0FieldSource")}
-    by_source = _with_identifier(root, own[0].parents[1], sources) if sources else []
-    if sources and not by_source:
+    session, subject = own[0].parents[1], root / series.folder.parts[0]
+    by_source = _with_identifier(root, session, sources) if sources else []
+    elsewhere = {}
+    if sources and set(by_source) <= set(own):
+        sessions = sorted(x for x in subject.glob("ses-*") if x != session)
+        elsewhere = {
+            x.name: found for x in sessions if (found := _with_identifier(root, x, sources))
+        }
+    if len(elsewhere) == 1:  # Datasets that repeat an identifier in each session mean their own.
+        (by_source,) = elsewhere.values()
+    elif elsewhere and not by_source:
+        warnings.append(
+            f"The B0FieldSource of the series is in several other sessions ({listed(elsewhere)}), "
+            "so none is used; make each B0FieldIdentifier unique within the participant."
+        )
+    elif sources and not by_source:
         warnings.append(
             f"No image has the B0FieldIdentifier {listed(sorted(sources))} in this session; "
             "correct "
             "the series' B0FieldSource, or link an image of another session by IntendedFor."
         )
-    fieldmaps = _images(root / series.folder.parts[0], "fmap", "ses-*/fmap")
+    fieldmaps = _images(subject, "fmap", "ses-*/fmap")
     intended = [path for path in fieldmaps if _is_intended(root, path, own)]
+    maps, magnitude = _measured(by_source, own[0])
+    if not maps:
+        maps, magnitude = _measured(intended, own[0])
+    unused = [unused_field_map(maps)] if maps else []
     for linked in (by_source, intended):
-        notes += _unusable(linked)
+        notes += [
+            f"{path.name} was not used for the field, because it is a gradient-echo series."
+            for path in linked
+            if split_name(path)[1] == "bold"
+        ]
         usable = [path for path in linked if split_name(path)[1] in _USABLE]
         others = [_encoding(root, path) for path in usable if path not in own]
         if chosen := _choose(first, others):
-            return chosen, [], [*warnings, *notes]
+            far = _other_session(chosen, elsewhere)
+            return FieldImages({"reverse_file": chosen}, far, [*warnings, *notes, *unused])
         if others:
             warnings.append(
                 f"{listed(x.path.name for x in others)} cannot give the field, since none is known "
@@ -54,18 +88,22 @@ def find_field_images(series: BIDSSeries) -> tuple[list[Path], list[str], list[s
             )
     chosen, is_paired = [], any(x.opposes(first) for x in encodings)
     if not is_paired:
-        runs = [x for x in _images(own[0].parents[1], "dwi") if x not in own]
+        runs = [x for x in _images(session, "dwi") if x not in own and split_name(x)[1] in _USABLE]
         runs.sort(key=lambda x: (split_name(x)[1] != "dwi", _unlikeness(x, own[0])))
+        runs.sort(key=lambda x: _has_other_shim(root, x, own[0]))
         chosen = next(([x] for x in runs if _can_pair(root, x, first, warnings)), [])
-        unlinked = [x for x in _images(own[0].parents[1], "fmap") if x not in by_source + intended]
+        unlinked = [x for x in _images(session, "fmap") if x not in by_source + intended]
         if unlinked and not (chosen or by_source or intended):
             notes.append(
                 f"{listed(x.name for x in unlinked)} in fmap/ went unused, because no "
                 "B0FieldSource or IntendedFor links the series to that folder."
             )
     if chosen or is_paired:
-        return chosen, [], [*warnings, *notes]
-    return [], warnings, notes
+        return FieldImages({"reverse_file": chosen}, [], [*warnings, *notes, *unused])
+    if maps:
+        ports = {"fieldmap_file": maps, "fieldmap_magnitude_file": magnitude}
+        return FieldImages(ports, _other_session(maps, elsewhere), [*warnings, *notes])
+    return FieldImages({}, warnings, notes)
 
 
 def _choose(first: Encoding, others: Sequence[Encoding]) -> list[Path]:
@@ -73,24 +111,34 @@ def _choose(first: Encoding, others: Sequence[Encoding]) -> list[Path]:
 
     The dataset's link is trusted for a single image of which only the axis is known.
     """
-    against = [x for x in others if x.opposes(first)]
+    against = [x for x in others if x.opposes(first) or x.readout_time == 0]
     against.sort(key=lambda x: _unlikeness(x.path, first.path))
     if not against:
         is_unsigned = len(others) == 1 and not (first.sign and others[0].sign)
         return [others[0].path] if is_unsigned and first.axis is not None else []
     kind = split_name(against[0].path)[1]
-    along = [x.path for x in others if x.follows(first) and split_name(x.path)[1] == kind]
+    along = [x.path for x in others if x.follows(first) and x not in against]
+    along = [path for path in along if split_name(path)[1] == kind]
     along.sort(key=lambda path: _unlikeness(path, against[0].path))
     return [*along[:1], against[0].path]
 
 
-def _unusable(linked: Sequence[Path]) -> Iterator[str]:
-    for path in linked:
-        if kind := _UNUSABLE.get(split_name(path)[1]):
-            yield (
-                f"{path.name} was not used: it is {'part of ' * ('pair' in kind)}{kind}, and "
-                "the field can come only from spin-echo images with opposite phase encoding."
-            )
+def _measured(linked: Sequence[Path], series: Path) -> tuple[list[Path], list[Path]]:
+    """Return the linked map that is named most like the series, and its magnitude if it has one.
+
+    Datasets often link only one file of a map, so the others are found by their names.
+    """
+
+    def beside_it(image: Path, suffixes: Sequence[str]) -> list[Path]:
+        start = image.name.rpartition("_")[0]
+        names = (f"{start}_{x}{ending}" for x in suffixes for ending in (".nii.gz", ".nii"))
+        return [path for path in map(image.with_name, names) if os.path.lexists(path)]
+
+    for image in sorted(linked, key=lambda path: _unlikeness(path, series)):
+        for kind, magnitudes in _MAPS.items():
+            if split_name(image)[1] in (*kind, *magnitudes) and (maps := beside_it(image, kind)):
+                return maps, beside_it(image, magnitudes)[:1]
+    return [], []
 
 
 def _images(folder: Path, *patterns: str) -> list[Path]:
@@ -105,7 +153,6 @@ def _images(folder: Path, *patterns: str) -> list[Path]:
 
 
 def _with_identifier(root: Path, session: Path, sources: set[str]) -> list[Path]:
-    """Identifiers are often repeated in each session, so other sessions are not searched."""
     return [
         path
         for path in _images(session, *_FOLDERS)
@@ -133,10 +180,7 @@ def _encoding(root: Path, image: Path) -> Encoding:
 def _can_pair(root: Path, image: Path, first: Encoding, warnings: list[str]) -> bool:
     """Judge an image to which nothing links, and add to `warnings` why a likely one will not do."""
     try:
-        other, sidecars = (
-            _encoding(root, image),
-            [read_metadata(root, x) for x in (image, first.path)],
-        )
+        other = _encoding(root, image)
     except InputError:  # That run fails alone.
         cause, remedy = "it or its sidecar is faulty", "repair it"
     else:
@@ -144,12 +188,27 @@ def _can_pair(root: Path, image: Path, first: Encoding, warnings: list[str]) -> 
         if other.follows(first) and ours and theirs and ours != theirs:
             cause = "its sidecar gives it the phase-encoding direction of the series"
             remedy = "check PhaseEncodingDirection in both"
-        elif other.opposes(first) and differ_in_shim(*sidecars):
-            cause, remedy = "it has another ShimSetting", "link it by B0FieldSource to use it"
         else:
-            return other.opposes(first) and split_name(image)[1] in _USABLE
+            return other.opposes(first)
     warnings.append(f"{image.name} was passed over for the field, because {cause}; {remedy}.")
     return False
+
+
+def _has_other_shim(root: Path, image: Path, other: Path) -> bool:
+    with suppress(InputError):  # `_can_pair` reports it.
+        return differ_in_shim(read_metadata(root, image), read_metadata(root, other))
+    return False
+
+
+def _other_session(images: Sequence[Path], elsewhere: Container[str]) -> list[str]:
+    """Unlike IntendedFor, an identifier does not show that another session was meant."""
+    names = [path.name for path in images if path.parents[1].name in elsewhere]
+    if not names:
+        return []
+    return [
+        f"The field comes from another session ({listed(names)}), and is right only if the "
+        "subject stayed in the scanner; check the corrected series."
+    ]
 
 
 def _unlikeness(image: Path, other: Path) -> tuple[int, bool]:

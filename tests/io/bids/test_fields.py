@@ -27,8 +27,10 @@ def dataset(root, images):
 
 
 def found(series):
-    images, warnings, notes = find_field_images(series)
-    return [path.name[12:-7] for path in images], " ".join(warnings + notes)
+    ports, warnings, notes = find_field_images(series)
+    return [path.name[12:-7] for images in ports.values() for path in images], " ".join(
+        warnings + notes
+    )
 
 
 @pytest.mark.parametrize(
@@ -62,8 +64,26 @@ def found(series):
             {},
             {"phasediff": {"IntendedFor": TARGET}, "magnitude1": {}, "dir-y_dwi": PA},
             ["dir-y_dwi"],
-            "phasediff.nii.gz was not used: it is a phase-difference map",
+            "phasediff.nii.gz was not used, because the images with opposite",
         ),
+        (
+            {},
+            {"phasediff": {"IntendedFor": TARGET}, "magnitude1": {}, "magnitude2": {}},
+            ["phasediff", "magnitude1"],
+            "",
+        ),
+        (
+            {"B0FieldSource": "f"},
+            {
+                "acq-a_fieldmap": {"IntendedFor": TARGET},
+                "acq-b_phase1": {"B0FieldIdentifier": "f"},
+                "acq-b_phase2": {},
+                "acq-b_magnitude2": {},
+            },
+            ["acq-b_phase1", "acq-b_phase2", "acq-b_magnitude2"],
+            "",
+        ),
+        ({}, {"fieldmap": {}, "magnitude": {"IntendedFor": TARGET}}, ["fieldmap", "magnitude"], ""),
         ({}, {"dir-a_epi": {**AP, "IntendedFor": TARGET}}, [], "dir-a_epi.nii.gz cannot give"),
         (
             {},
@@ -71,7 +91,34 @@ def found(series):
             ["dir-y_dwi"],
             "dir-v_dwi.nii.gz was passed over for the field, because it or its sidecar is faulty",
         ),
-        ({"ShimSetting": [1]}, {"dir-y_dwi": {**PA, "ShimSetting": [2]}}, [], "another Shim"),
+        ({"ShimSetting": [1]}, {"dir-y_dwi": {**PA, "ShimSetting": [2]}}, ["dir-y_dwi"], ""),
+        (
+            {"ShimSetting": [1]},
+            {
+                "dir-y_dwi": {**PA, "ShimSetting": [2]},
+                "acq-b_dir-y_dwi": {**PA, "ShimSetting": [1]},
+            },
+            ["acq-b_dir-y_dwi"],
+            "",
+        ),
+        (
+            {},
+            {"dir-a_epi": {"TotalReadoutTime": 0, **AP, "IntendedFor": TARGET}},
+            ["dir-a_epi"],
+            "",
+        ),
+        (
+            {"B0FieldSource": "f"},
+            {"sub-1_ses-b_dir-b_epi": {**PA, "B0FieldIdentifier": "f"}},
+            ["dir-b_epi"],
+            "comes from another session",
+        ),
+        (
+            {"B0FieldSource": "f"},
+            {f"sub-1_ses-{x}_dir-b_epi": {**PA, "B0FieldIdentifier": "f"} for x in "bc"},
+            [],
+            "in several other sessions",
+        ),
         ({}, {"dir-y_dwi": AP}, [], "gives it the phase-encoding direction of the series"),
         ({}, {"dir-b_epi": PA}, [], "dir-b_epi.nii.gz in fmap/ went unused"),
         ({"B0FieldSource": "typo"}, {}, [], "No image has the B0FieldIdentifier typo"),
@@ -89,6 +136,12 @@ def test_a_broken_link_is_a_warning_only_if_it_costs_the_field(tmp_path, others,
     series = dataset(tmp_path, {DWI: {**AP, "B0FieldSource": "typo"}, **others})
     _, warnings, notes = find_field_images(series[0])
     assert (len(warnings), len(notes)) == (is_warning, not is_warning)
+
+
+def test_the_scanner_s_own_maps_are_no_candidates(tmp_path):
+    (series,) = dataset(tmp_path, {DWI: AP})
+    series.images[0].with_name("sub-1_ses-a_colFA.nii.gz").write_text("not a scalar image")
+    assert found(series) == ([], "")
 
 
 def test_each_run_takes_the_image_whose_name_is_most_like_its_own(tmp_path):
