@@ -139,7 +139,10 @@ class RegionStatistics(Interface):
     def _read_names(self, overlap: Overlap) -> dict[int, str]:
         path = self._input("names_file") or find_label_names(self.inputs.labels_file)
         if path is None:
-            note("The regions have no names; give a table of them as names_file (--label-names).")
+            note(
+                "The regions have no names; put a dseg.tsv beside the labels, or give "
+                "names_file (--label-names)."
+            )
             return {}
         names = read_label_names(path)
         if missing := [str(index) for index in overlap.indices if index not in names]:

@@ -8,7 +8,7 @@ import re
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ from typing import Any
 from nipype import Node
 
 import nccflow
-from nccflow.core import muted_warnings
+from nccflow.core import InputError, ResourceError, muted_warnings
 from nccflow.io import Results, read_response
 from nccflow.io.bids import (
     BIDSSeries,
@@ -131,7 +131,8 @@ class Job:
 
     def _changes(self) -> list[str] | None:
         """Return the inputs and options that differ from the record's, if there is one."""
-        if not (record := self.logbook.record()):
+        record = self.logbook.record()
+        if not record or (self.study.force and record.get("FieldMapUnused")):
             return None
         earlier, now = _settings(record), _settings(self._describe(record["Inputs"]))
         defaults = dict.fromkeys(earlier | now) | defaults_of(SERIES_STEPS)
@@ -149,11 +150,25 @@ class Job:
             locked(self.study.out_dir / self.series.folder, self.series.stem),
             nullcontext() if self.study.keep_work else removed_unless_resumable(folder),
         ):
-            if not self.is_done():
-                self._process(folder, num_threads)
+            if self.is_done():
+                return
+            record = self._describe({})
+            try:
+                self._process(record, folder, num_threads)
+            except InputError as error:
+                if "fieldmap_file" not in self.field or isinstance(error, ResourceError):
+                    raise
+                # The user did not ask for this map, so a fault in it must not cost the series.
+                cause = str(error).replace(f"{folder}{os.sep}", "")
+                warnings = list(self.warnings)
+                warnings.append(
+                    f"The linked field map was not used, so distortion remains. {cause}"
+                )
+                without_map = replace(self, field={}, warnings=warnings)
+                without_map._process(record | {"FieldMapUnused": True}, folder, num_threads)
 
-    def _process(self, folder: Path, num_threads: int) -> None:
-        study, record = self.study, self._describe({})
+    def _process(self, record: dict[str, Any], folder: Path, num_threads: int) -> None:
+        study = self.study
 
         def link(files: _Files, port: str, tables: Sequence[Path] = ()) -> Path:
             return link_with_sidecar(files[port][0], files.get(f"{port}.json", []), folder, tables)

@@ -22,7 +22,7 @@ def init_correct_wf(
 ) -> Workflow:
     """Build a workflow that corrects a denoised series, or joins and corrects several runs.
 
-    For a raw series use `init_dwi_wf(correct=True)`, whose denoiser also follows the motion.
+    For a raw series use `init_dwi_wf(correct=True)`, which denoises it first.
 
     Parameters
     ----------

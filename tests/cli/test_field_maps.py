@@ -75,6 +75,21 @@ def test_a_study_follows_the_link_and_inherits_the_echo_times(tmp_path):
     assert "1 unchanged" in bids(raw, out, *LINEAR, "--correct").stdout
 
 
+@pytest.mark.slow
+def test_a_faulty_map_costs_a_study_only_the_field(tmp_path):
+    raw, out = tmp_path / "raw", tmp_path / "out"
+    write_run(raw / "sub-1/dwi/sub-1_dwi.nii.gz", AP, HEAD.affine, "j-", B0FieldSource="gre")
+    files = write_field_map(raw / "sub-1/fmap/sub-1", "signed", HEAD, HERTZ)
+    beside(files["fieldmap_file"][0], ".json").write_text('{"B0FieldIdentifier": "gre"}')
+    said = bids(raw, out, *LINEAR, "--correct").stderr
+    assert "field map was not used" in said and "EchoTime1" in said
+    assert list(out.glob("**/*param-fa_*")) and not list(out.glob("**/*fieldmap*"))
+    write_field_map(raw / "sub-1/fmap/sub-1", "signed", HEAD, HERTZ, B0FieldIdentifier="gre")
+    assert "add --force" in bids(raw, out, *LINEAR, "--correct").stderr
+    assert "Warning" not in bids(raw, out, *LINEAR, "--correct", "--force").stderr
+    assert error(out / "sub-1/dwi/sub-1_desc-preproc_fieldmap.nii.gz") < 0.2
+
+
 @pytest.mark.filterwarnings("ignore:The series was corrected without denoising")
 def test_the_interfaces_and_the_builder_agree(ap, tmp_path):
     files = write_field_map(tmp_path / "b0", "rad/s", HEAD, HERTZ)

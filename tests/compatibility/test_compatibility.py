@@ -66,9 +66,11 @@ def test_a_denoised_series_keeps_its_mark_its_noise_and_its_maps(stored):
     denoised, mask = (folder / f"sub-01_desc-{x}.nii.gz" for x in ("denoised_dwi", "brain_mask"))
     refuse("already denoised", "denoise", denoised, again)
     succeed("tensor", denoised, again, "--mask", mask, "--fit-method", "CNLS")
-    for name in ("fa", "fastd"):
+    # The stored standard errors rest on the median of sigma, and today's on its map.
+    sigma = load(folder / "sub-01_model-noise_param-sigma_dwimap.nii.gz")
+    for name, factor in (("fa", 1), ("fastd", sigma / read_sidecar(denoised)["MedianSigma"])):
         ours, theirs = load(tensor_map(again, name)), load(tensor_map(folder, name))
-        np.testing.assert_allclose(ours, theirs, atol=1e-3)
+        np.testing.assert_allclose(ours, factor * theirs, atol=1e-3)
     (response,) = folder.glob("*_response.txt")
     np.testing.assert_allclose(
         read_response(response).wm[-1], np.atleast_2d(np.loadtxt(response))[-1]

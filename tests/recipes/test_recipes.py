@@ -76,7 +76,7 @@ def test_a_study_goes_on_past_a_bad_subject(tmp_path, plugin, capsys):
     bad.bval.write_text("0 1000")
     out = tmp_path / "out"
     assert recipe("slurm_study")(str(out), bad.folder, good.folder, plugin=plugin) == 1
-    assert f"series0.denoise_wf.prepare: {bad.bval}" in capsys.readouterr().err
+    assert f"series0.check: {bad.bval}" in capsys.readouterr().err
     assert fa_error(out / "good", good.phantom) < 0.03
     if plugin == "SLURM":
         jobs = {name: (cpus, megabytes) for name, cpus, megabytes, _ in requests(tmp_path)}

@@ -1,7 +1,7 @@
 import nibabel as nib
 import numpy as np
 import pytest
-from nipype import MapNode, Node, Workflow
+from nipype import IdentityInterface, MapNode, Merge, Node, Workflow
 
 from nccflow.interfaces import BASE_GB, BrainMask, FitSH, MemoryEstimator, pipeline_gb
 from nccflow.io import read_kspace
@@ -14,10 +14,8 @@ from tests.support.study import write_study
 def test_every_node_that_is_submitted_declares_its_memory():
     for workflow in (init_dwi_wf(csd=True, kurtosis=True), init_kspace_dwi_wf()):
         for node in map(workflow.get_node, workflow.list_node_names()):
-            if (
-                node.name not in ("inputnode", "outputnode", "check")
-                and not node.run_without_submitting
-            ):
+            is_light = isinstance(node.interface, IdentityInterface | Merge) or node.name == "check"
+            if not is_light:
                 assert node.ram_estimator is not None and hasattr(node.inputs, "num_threads")
 
 

@@ -1,13 +1,15 @@
-"""A message names only flags that the commands which can print it accept."""
+"""Lint: a message names only flags that the commands which can print it accept."""
 
 import ast
 import re
+import sys
 from pathlib import Path
 
 import nccflow
 from nccflow.cli import main
 
 PACKAGE = Path(nccflow.__file__).parent
+LEAST_MENTIONS = 30  # Finding no more means that `advice` is broken.
 # A message is printed by the commands of the first pattern that its file and function match.
 COMMANDS = {
     r"^recon/|kspace|reversed_images": ["recon"],
@@ -17,6 +19,9 @@ COMMANDS = {
     r"^models/sh/": ["sh", "csd", "run", "bids"],
     r"^models/tensor/": ["tensor", "recon", "run", "bids"],
     r"^runner/plugins/": [],  # These flags are the scheduler's.
+    r"^io/bids/": ["bids"],
+    # A study finds these files itself, so those messages also name the input.
+    r"_region_statistics|_check_labels|_checks.py:check_options": ["run"],
     r"": ["run", "bids"],
 }
 
@@ -37,7 +42,7 @@ def advice():
                         yield f"{name}:{getattr(part, 'name', '')}", flag
 
 
-def test_each_flag_in_a_message_is_one_of_its_commands():
+def misleading():
     flags = {name: {x for p in c.params for x in p.opts} for name, c in main.commands.items()}
     found = list(advice())
     wrong = [
@@ -46,4 +51,8 @@ def test_each_flag_in_a_message_is_one_of_its_commands():
         for command in next(names for key, names in COMMANDS.items() if re.search(key, place))
         if flag not in flags[command]
     ]
-    assert len(found) > 30 and not wrong
+    return wrong if len(found) > LEAST_MENTIONS else ["hardly any advice was found"]
+
+
+if __name__ == "__main__":
+    sys.exit("\n".join(f"A command lacks this flag: {x}" for x in misleading()) or None)
