@@ -41,6 +41,11 @@ class Alignment:
     """Of the reference grid."""
     counts: NDArray[np.intp]
     """The number of volumes in each run."""
+    paths: NDArray[np.float64] | None = None
+    """(volumes, slices, 6): the `rigid` step about `centre` that precedes the volume's pose, for
+    each slice. It is zero in a volume that moved as a whole, and None if none was examined."""
+    slice_motion: NDArray[np.float64] | None = None
+    """(volumes,): how far those steps move the brain in mm, or NaN if it was not examined."""
 
     @classmethod
     def still(
@@ -98,6 +103,7 @@ class Alignment:
         own = np.repeat(np.arange(len(self.counts)), self.counts) == number
         names = ("poses", "eddy", "gains", "levels", "lost")
         part = replace(self, **{name: getattr(self, name)[own] for name in names})
+        part.paths = part.slice_motion = None
         moves = part.motion() * np.repeat([1, self.radius], 3)
         typical = np.argmin(np.linalg.norm(moves - np.median(moves, axis=0), axis=1))
         poses = part.poses @ np.linalg.inv(part.poses[typical])
@@ -167,6 +173,11 @@ class Volumes:
 
     def lost(self, volume: int) -> NDArray[np.bool_]:
         return self.alignment.lost[volume, : self.run(volume).n_slices]
+
+    def path(self, volume: int) -> NDArray[np.float64]:
+        """Return the (slices, 6) steps from the volume's pose to that of each slice."""
+        paths, count = self.alignment.paths, self.run(volume).n_slices
+        return np.zeros((count, 6)) if paths is None else paths[volume, :count]
 
     def directions(self) -> NDArray[np.float64]:
         """Return the directions as the head saw them, in the scanner's axes of the reference."""

@@ -43,10 +43,14 @@ def confounds(volumes: Volumes) -> dict[str, NDArray]:
         motion[own] -= apparent @ np.linalg.inv(to_run)
         # A trace image has no pose of its own.
         motion[every] = motion[own[np.maximum(np.searchsorted(own, every, "right") - 1, 0)]]
+    within = alignment.slice_motion
     framewise = np.abs(np.diff(motion, axis=0)) @ np.repeat([1, _HEAD_RADIUS], 3)
     return {
         **dict(zip(MOTION, motion.T, strict=True)),
         "framewise_displacement": np.r_[np.nan, framewise],
+        "within_volume_displacement": np.full(len(eddy), np.nan)
+        if within is None
+        else within.copy(),
         "eddy_displacement": eddy,
         "replaced_slices": alignment.lost.sum(axis=1),
         "gain": alignment.gains.copy(),
@@ -68,7 +72,7 @@ def warn_of_large_motion(volumes: Volumes, motion: NDArray) -> None:
             f"The subject moved by up to {distances.max():.1f} mm from where the run began, and "
             f"the largest step was {steps.max():.1f} mm, at "
             f"{named('volume', [int(steps.argmax())])}. "
-            "Motion during a volume is not corrected, and biases FA; look for stripes in the "
+            "No correction undoes all that such motion does to FA; look for stripes in the "
             "corrected series, and leave out such volumes, or the scan."
         )
 

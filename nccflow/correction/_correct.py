@@ -66,7 +66,7 @@ def correct(
     slice_axis
         The axis of the array along which the slices were acquired.
     slice_times
-        BIDS's SliceTiming, which tells which slices were excited together.
+        BIDS's SliceTiming, with which motion within a volume is corrected too.
     unring
         Remove Gibbs ringing before resampling. This is not valid under partial Fourier.
     """

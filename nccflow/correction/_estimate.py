@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nccflow.core import InputError, b_values, named, note, warn
+from nccflow.core import InputError, b_values, listed, named, note, warn
 from nccflow.correction._alignment import Alignment, Volumes
 from nccflow.correction._groups import LEAST_VOLUMES, contrast, make_groups
 from nccflow.correction._runs import PARALLEL, USUAL_READOUT, Run, with_readout_times
@@ -14,6 +14,7 @@ from nccflow.correction._splines import linear
 from nccflow.correction._warps import grid_points
 from nccflow.correction.outliers import gain_between_runs, gains_over_time
 from nccflow.correction.registration import ALL_MOVES, MIN_CORRELATION, is_tube
+from nccflow.correction.slicewise import find_paths, has_timing
 from nccflow.kernels import resolve_threads, serial_blas
 from nccflow.ncc import fill_nearest
 
@@ -56,6 +57,7 @@ def estimate_alignment(
         for number in range(len(runs)):
             estimation.add_run(number)
     estimation.report()
+    _note_missing_times(runs)
     return estimation.alignment
 
 
@@ -121,6 +123,16 @@ def _note_limits(runs: Sequence[Run], has_field: bool) -> None:
         )
 
 
+def _note_missing_times(runs: Sequence[Run]) -> None:
+    if untimed := [k for k, run in enumerate(runs, 1) if run.bvals.any() and not has_timing(run)]:
+        name = listed([f"run {k}" for k in untimed]) if len(runs) > 1 else "the series"
+        note(
+            f"The times at which the slices of {name} were excited are not known, so motion "
+            "within a volume was not corrected; SliceTiming in the sidecar (slice_times in "
+            "Python) gives them."
+        )
+
+
 def _undistorted(mask: NDArray[np.bool_], run: Run, field: NDArray) -> NDArray[np.bool_]:
     at = grid_points(run.shape)
     at[run.axis] += _F(run.sign * (run.readout_time or USUAL_READOUT)) * field.ravel()
@@ -157,6 +169,8 @@ class _Estimation:
                 members, placed, [self.means[x] for x in targets], same_shell=same_shell
             )
             self.outcomes.append((b, outcome))
+            if shells.is_brain and outcome.is_aligned:
+                find_paths(volumes, np.setdiff1d(members, outcome.failed), shells.threads)
             if same_shell and targets[0] in earlier:
                 if not shared:
                     self._check_head(number, outcome.correlation)

@@ -255,7 +255,7 @@ def _quintic_half(t: Any) -> tuple[Any, Any, Any]:
 
 
 @helper
-def _quintic_weights(t: Any) -> tuple[Any, Any, Any, Any, Any, Any]:
+def quintic_weights(t: Any) -> tuple[Any, Any, Any, Any, Any, Any]:
     left, right = _quintic_half(t), _quintic_half(_F(1) - t)
     return left[2], left[1], left[0], right[0], right[1], right[2]
 
@@ -268,5 +268,5 @@ def _quintic(padded: NDArray, at: NDArray, out: NDArray) -> None:
         i, a = _cell(at[0, n], nx - 2 * _MARGIN - 1, _MARGIN - 2)
         j, b = _cell(at[1, n], ny - 2 * _MARGIN - 1, _MARGIN - 2)
         k, c = _cell(at[2, n], nz - 2 * _MARGIN - 1 - _SPARE, _MARGIN - 2)
-        u, v, w = _quintic_weights(a), _quintic_weights(b), _quintic_weights(c)
+        u, v, w = quintic_weights(a), quintic_weights(b), quintic_weights(c)
         out[n] = _cube(flat, i * plane + j * row + k, plane, row, u, v, w)

@@ -4,6 +4,7 @@ The head moves rigidly. The point is then displaced along the phase-encoding axi
 currents, which belong to the scanner, and by the susceptibility field, which moves with the head.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -62,7 +63,7 @@ class Warp:
             jacobian += (self.voxels_per_hertz * self.along).astype(_F) @ field[1:]
         return at, np.maximum(jacobian, _F(MIN_JACOBIAN), out=jacobian)
 
-    def trace_back(self, at: NDArray, field: Field | None) -> tuple[NDArray, NDArray]:
+    def trace_back(self, at: NDArray, field: Callable | None) -> tuple[NDArray, NDArray]:
         """Return the points that `locate` takes to the positions `at`, and the Jacobian there."""
         inverse = np.linalg.inv(self.matrix).astype(_F)
         points = inverse[:3, :3] @ at + inverse[:3, 3:]

@@ -28,6 +28,7 @@ _COLUMNS = {
     **{f"trans_{axis}": (_SHIFT.format(side), "mm") for axis, side in _SIDES.items()},
     **{f"rot_{axis}": (_TURN.format(side), "rad") for axis, side in _SIDES.items()},
     "framewise_displacement": ("Motion since the previous volume (Power et al. 2012)", "mm"),
+    "within_volume_displacement": ("Typical distance of the slices from their mean pose", "mm"),
     "eddy_displacement": ("Typical displacement by eddy currents in the brain", "mm"),
     "replaced_slices": ("Number of slices that were replaced by their prediction", "1"),
     "gain": ("What the volume was divided by", "1"),

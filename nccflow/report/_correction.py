@@ -40,6 +40,7 @@ def section(results: Results) -> Section | None:
     moves = {"Head": framewise}
     if "eddy" in record["Steps"]:
         moves["Eddy currents"] = columns["eddy_displacement"]
+    within = columns.get("within_volume_displacement", np.full(len(framewise), np.nan))
     shifts = {side: columns[f"trans_{axis}"] for axis, side in _SIDES.items()}
     rotations = {side: np.degrees(columns[f"rot_{axis}"]) for axis, side in _SIDES.items()}
     html = render(
@@ -48,6 +49,7 @@ def section(results: Results) -> Section | None:
         shifts=course_chart(shifts, "Shift (mm)", _LEAST_SPAN, starts),
         rotations=course_chart(rotations, "Rotation (degrees)", _LEAST_SPAN, starts),
         moves=course_chart(moves, "Displacement (mm)", _LEAST_SPAN, starts),
+        within=_within(results, view, record, within),
         gains=course_chart({"": 100 * (columns["gain"] - 1)}, "Change (%)", 2, starts),
         unweighted=_before_and_after(results, view, _first_b0(results)),
         spread=_spread(results, view),
@@ -107,7 +109,30 @@ def _replaced(results: Results, view: View, record: dict[str, Any]) -> dict[str,
     if not record["ReplacedSlices"]:
         return None
     pairs = np.array(record["ReplacedSlices"])
-    volume, starts = int(np.bincount(pairs[:, 0]).argmax()), np.cumsum([0, *record["RunVolumes"]])
+    volume = int(np.bincount(pairs[:, 0]).argmax())
+    slices = pairs[pairs[:, 0] == volume, 1].tolist()
+    return {"volume": volume, "slices": slices, "mosaic": _mended(results, view, record, volume)}
+
+
+def _within(
+    results: Results, view: View, record: dict[str, Any], within: NDArray
+) -> dict[str, Any] | None:
+    """Show the motion within each volume, and the volume that had the most."""
+    if not np.isfinite(within).any():
+        return None
+    volume, starts = int(np.nanargmax(within)), np.cumsum(record["RunVolumes"])[:-1]
+    return {
+        "chart": course_chart({"": within}, "Displacement (mm)", _LEAST_SPAN, starts),
+        "count": int(np.sum(within > 0)),
+        "volume": volume,
+        "largest": within[volume],
+        "mosaic": _mended(results, view, record, volume) if within[volume] else None,
+    }
+
+
+def _mended(results: Results, view: View, record: dict[str, Any], volume: int) -> Mosaic:
+    """Show a volume as it was acquired and as it is now."""
+    starts = np.cumsum([0, *record["RunVolumes"]])
     place = int(np.searchsorted(starts, volume, side="right")) - 1
     run, after = results.runs[place], results.volume(CORRECTED, volume)
     raw = read_volume(run.series.image.path, volume - starts[place])
@@ -118,8 +143,7 @@ def _replaced(results: Results, view: View, record: dict[str, Any]) -> dict[str,
         [x.tile(image, scale, where).named(name) for where in x.few]
         for x, image, name in ((own, raw, "As acquired"), (view, after, "After"))
     ]
-    slices = pairs[pairs[:, 0] == volume, 1].tolist()
-    return {"volume": volume, "slices": slices, "mosaic": Mosaic(rows, [])}
+    return Mosaic(rows, [])
 
 
 def _field_sources(results: Results) -> str:

@@ -11,6 +11,9 @@ REFERENCES = {
     "Andersson et al. 2016": "Andersson JLR, Graham MS, Zsoldos E, Sotiropoulos SN (2016). "
     "Incorporating outlier detection and replacement into a non-parametric framework for movement "
     "and distortion correction of diffusion MR images. NeuroImage 141:556-572.",
+    "Andersson et al. 2017": "Andersson JLR, Graham MS, Drobnjak I, Zhang H, Filippini N, "
+    "Bastiani M (2017). Towards a comprehensive framework for movement and distortion correction "
+    "of diffusion MR images: within volume movement. NeuroImage 152:450-466.",
     "Chambolle and Pock 2011": "Chambolle A, Pock T (2011). A first-order primal-dual algorithm "
     "for convex problems with applications to imaging. J Math Imaging Vis 40:120-145.",
     "Descoteaux et al. 2007": "Descoteaux M, Angelino E, Fitzgibbons S, Deriche R (2007). "

@@ -32,6 +32,7 @@ def _describe(results: Results) -> Iterator[str]:
         "Sotiropoulos 2016), and the gradient directions were rotated with the head (Leemans and "
         "Jones 2009)."
     )
+    yield _describe_within(results)
     if DENOISED in results.runs[0]:
         yield "The noise was estimated from uninterpolated values that followed this motion."
     replaced = len(results.sidecars[CORRECTED][CORRECTION]["ReplacedSlices"])
@@ -56,6 +57,18 @@ def _describe(results: Results) -> Iterator[str]:
     causes = {"eddy": "eddy currents", "field": "susceptibility"}
     if skipped := [cause for step, cause in causes.items() if step not in ran]:
         yield f"Distortion by {listed(skipped)} was not corrected."
+
+
+def _describe_within(results: Results) -> str:
+    within = results.columns(CONFOUNDS).get("within_volume_displacement")
+    if within is None or not (within >= 0).any():
+        return "Motion within a volume was not corrected."
+    count = int((within > 0).sum())
+    found = f"it was found and corrected in {count} of them" if count else "none was found"
+    return (
+        f"Motion within a volume was sought in {(within >= 0).sum()} volumes, as a smooth path "
+        f"through the times of excitation (after Andersson et al. 2017), and {found}."
+    )
 
 
 def _summary(key: str, results: Results, mask: Any) -> float | None:

@@ -1,7 +1,9 @@
 import logging
 import re
 import tempfile
+import time
 import warnings
+from copy import deepcopy
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
@@ -22,11 +24,15 @@ from nccflow.correction import (
     estimate_field,
     gather_aligned,
 )
+from nccflow.correction._alignment import Volumes
+from nccflow.correction._groups import make_groups
+from nccflow.correction.slicewise import find_paths
 from nccflow.simulate import add_noise
 from tests.benchmarks.harness import real_data, require, run, table, target, timed
 from tests.benchmarks.page import condensed
 from tests.support.cords import scan_cord
 from tests.support.field_maps import real_map
+from tests.support.gliding import acquired, glides, slice_times
 from tests.support.heads import acquire, make_head, pose_errors, random_poses
 from tests.support.memory import run_measured
 from tests.support.real_runs import (
@@ -256,6 +262,59 @@ def bench_restless():
         )
     table(["", "trials", "shell, median", "shell, largest", "volume, largest"], rows)
     target("every shell ends within 1 mm of b=0", max(row[3] for row in rows) < 1)
+
+
+@condensed("", "bands", "as a whole", "by excitation", "bias as a whole", "bias", keys=2)
+def bench_within_volume():
+    """Motion within a volume
+
+    During every third volume the head glides to a new pose of up to 3 mm and 3° on each axis, while
+    interleaved slices are excited one or several at a time. Cells are the difference of FA from the
+    original, which is corrected alike, over that without correction, and the bias of FA in white
+    matter. Added motion blurs, which causes part of both. Nothing is denoised. `brain_turned` is
+    development data, and the others are tuning data. A moving scan takes
+    {time, moving} times the CPU time of the still one, and looking for motion in a still scan
+    takes {time, still} of the time of its correction.
+    """
+    rows = []
+    for seed, name in enumerate(
+        ("brain_ap_pa/ap", "brain_prisma/hf", "brain_turned/straight", "brain_philips/dwi"), 30
+    ):
+        scan = replace(load_run(real_data(), name), slice_times=None)
+        mask = scan.brain(None)
+
+        def correct(x, repeats=1, mask=mask):
+            seconds = []
+            for _ in range(repeats):
+                start = time.process_time()
+                alignment = estimate_alignment([x], mask=mask, num_threads=1)
+                fixed = apply_alignment([x], alignment, num_threads=1)
+                seconds.append(time.process_time() - start)
+            return min(seconds), fa_of(fixed.data, fixed.gtab, mask), alignment
+
+        raw, (plain, truth, alignment) = fa_of(scan.data, scan.gtab, mask), correct(scan, 2)
+        for bands in (1, 3 if scan.n_slices % 3 == 0 else 4):
+            still = replace(scan, slice_times=slice_times(scan.n_slices, bands))
+            moving = acquired(still, glides(still, seed=seed))
+            seconds, ours, _ = correct(moving, 2)
+            maps, search = (correct(replace(moving, slice_times=None))[1], ours), []
+            for _ in range(3):  # Timed apart, since it is less than the scatter of the whole.
+                volumes = Volumes([still], deepcopy(alignment))
+                volumes.cached = {v: still.volume(v) for v in range(len(still))}  # As in use.
+                start = time.process_time()
+                for members in make_groups(volumes.measured(), volumes.bvals):
+                    find_paths(volumes, members, 1)
+                search.append(time.process_time() - start)
+            before = difference(fa_of(moving.data, moving.gtab, mask), raw, mask)
+            left = [difference(x, truth, mask) / before for x in maps]
+            biases = [round(float((x - truth)[mask & (truth > 0.45)].mean()), 3) for x in maps]
+            times = round(seconds / (plain + min(search)), 1), round(min(search) / plain, 2)
+            rows.append([name, bands, *left, *biases, *times])
+    names = ["as a whole", "by excitation", "bias as a whole", "bias"]
+    table(["", "bands", *names, "time, moving", "time, still"], rows)
+    target("FA differs by at most 0.26 of what it did", all(x[3] <= 0.26 for x in rows))
+    target("a moving scan takes at most twice the time", all(x[6] <= 2 for x in rows))
+    target("a still scan takes at most 10% longer", all(x[7] <= 0.1 for x in rows))
 
 
 def bench_cord():

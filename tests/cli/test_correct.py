@@ -3,6 +3,7 @@
 import json
 import re
 import shutil
+from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
@@ -13,10 +14,13 @@ from scipy.spatial.transform import Rotation
 from nccflow import DataWarning, TensorModel
 from nccflow.core import beside
 from nccflow.core.shells import subtable
+from nccflow.correction import Run
 from nccflow.io import Results, open_acquired, open_series
+from nccflow.simulate import add_noise
 from tests.support.cluster import requests, require_slurm
 from tests.support.commands import refuse, succeed, tensor_map
 from tests.support.dataset import LINEAR, bids, results, table
+from tests.support.gliding import acquired, glides, slice_times
 from tests.support.heads import acquire, make_field, make_head, pose, random_poses
 from tests.support.moving import distorted, restore, write_run
 from tests.support.study import load, save, sidecar
@@ -379,3 +383,17 @@ def test_slurm_corrects_a_study_alike(study, tmp_path):
     bids(root, tmp_path / "out", "participant", "--correct", "--plugin", "SLURM")
     assert results(tmp_path / "out") == results(expected)
     assert len(requests(tmp_path)) == 3
+
+
+@pytest.mark.slow
+def test_slice_timing_brings_the_motion_within_a_volume_to_the_table_and_the_report(head, tmp_path):
+    times = slice_times(22, 2)
+    scan = Run(head.signal, head.gtab, head.affine, slice_times=times)
+    scan = acquired(scan, glides(scan, 6, every=7))
+    scan = replace(scan, data=add_noise(scan.data, 10))
+    path = write_run(tmp_path / "ap.nii.gz", scan, head.affine, "j", SliceTiming=times.tolist())
+    succeed("run", path, tmp_path / "out", "--correct")
+    columns = read(tmp_path / "out", "ap").columns("desc-confounds_timeseries")
+    assert np.flatnonzero(columns["within_volume_displacement"] > 0).tolist() == [7]
+    page = (tmp_path / "out" / "ap_report.html").read_text("utf-8")
+    assert "Volume 7, during which the head moved most" in page and "Drobnjak" in page

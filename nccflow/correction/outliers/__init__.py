@@ -2,4 +2,4 @@
 
 from nccflow.correction.outliers._gains import gain_between_runs, gains_over_time
 from nccflow.correction.outliers._repair import Repaired
-from nccflow.correction.outliers._slices import find_lost, mark_empty
+from nccflow.correction.outliers._slices import find_lost, judge_sums, mark_empty

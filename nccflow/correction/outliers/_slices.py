@@ -58,10 +58,8 @@ def find_lost(group: Group, comparison: Comparison) -> None:
 
     sums = np.array(map_items(sum_slices, range(len(group.members)), group.threads))
     measured, expected, counts = sums.transpose(1, 0, 2)
-    judged = (counts >= _LEAST_POINTS) & (expected > 0)
-    # A slice that only grazes the brain is predicted from the blur of its neighbour.
-    judged &= expected > _LEAST_SIGNAL * expected.max(axis=1, keepdims=True)
-    ratios = np.where(judged, measured / np.where(judged, expected, 1), np.nan)
+    ratios = _ratios(measured, expected, counts)
+    judged = np.isfinite(ratios)
     lost = volumes.alignment.lost[:, : run.n_slices]
     empty = lost[group.members].all(axis=1, keepdims=True)
     lost[group.members] = empty | judge(np.where(empty, np.nan, ratios), counts, run.slice_times)
@@ -74,3 +72,15 @@ def find_lost(group: Group, comparison: Comparison) -> None:
     corrupted = lost[group.members].any(axis=1) & (levels > 0)
     if corrupted.any():
         group.scales[corrupted] *= levels[corrupted] / np.median(levels[levels > 0])
+
+
+def judge_sums(sums: NDArray, times: NDArray | None) -> NDArray[np.bool_]:
+    """Return the lost slices from (3, volumes, slices): measured and predicted sums, and counts."""
+    return judge(_ratios(*sums), sums[2], times)
+
+
+def _ratios(measured: NDArray, expected: NDArray, counts: NDArray) -> NDArray:
+    judged = (counts >= _LEAST_POINTS) & (expected > 0)
+    # A slice that only grazes the brain is predicted from the blur of its neighbour.
+    judged &= expected > _LEAST_SIGNAL * expected.max(axis=1, keepdims=True)
+    return np.where(judged, measured / np.where(judged, expected, 1), np.nan)

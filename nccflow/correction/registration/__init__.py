@@ -2,7 +2,13 @@
 
 from nccflow.correction.registration._groupwise import Comparison, Group
 from nccflow.correction.registration._moves import ALL_MOVES, is_tube, translations
-from nccflow.correction.registration._pyramid import Downsampled, make_level, spacings, strides_for
+from nccflow.correction.registration._pyramid import (
+    Downsampled,
+    downsample,
+    make_level,
+    spacings,
+    strides_for,
+)
 from nccflow.correction.registration._rigid import (
     GOOD_CORRELATION,
     MIN_CORRELATION,

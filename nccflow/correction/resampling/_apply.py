@@ -43,7 +43,8 @@ class Corrected:
     confounds: dict[str, NDArray]
     """The columns of the confounds table, with one value for each volume."""
     steps: tuple[str, ...]
-    """What ran, out of "motion", "eddy", "slices", "gain", "field" and "unring"."""
+    """What ran, out of "motion", "within" (if a volume's slices were moved apart), "eddy",
+    "slices", "gain", "field" and "unring"."""
 
     __module__ = "nccflow.correction"
 
@@ -72,6 +73,7 @@ def apply_alignment(
     warn_of_large_motion(volumes, motion)
     ran = {
         "motion": True,
+        "within": alignment.paths is not None and alignment.paths.any(),
         "eddy": alignment.eddy.any(),
         "slices": True,
         "gain": True,

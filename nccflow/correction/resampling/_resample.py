@@ -1,9 +1,11 @@
 """The one resampling, which undoes motion, eddy currents and the field, and removes the gain."""
 
 from collections.abc import Sequence
+from functools import cache, partial
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from nccflow.correction._alignment import Volumes
 from nccflow.correction._groups import LEAST_VOLUMES, make_groups
@@ -12,6 +14,7 @@ from nccflow.correction._splines import interpolate_quintic, linear
 from nccflow.correction._warps import grid_points
 from nccflow.correction.outliers import Repaired
 from nccflow.correction.resampling._unring import unring_volume
+from nccflow.correction.slicewise import Columns, Stack
 from nccflow.kernels import map_chunks, map_items
 from nccflow.ncc import fill_nearest
 
@@ -19,6 +22,7 @@ _SAMPLE = 3000  # Points of the brain, from which the predictor is learnt.
 _LEAST_SHARE = 1 / 3  # A voxel that fewer of a shell's volumes covered is left out of the mask.
 _FULL_WEIGHT = 0.9  # A value with this much of the best weight is left as it is.
 _UNDERSHOOT = 0.5  # Floor, over the linear value: a spline rings to zero beside fluid.
+_LEAST_OF_GUESS = 0.1  # The same floor across slices that moved, over the prediction.
 _MISSING = 0.25  # A value that draws this much on one that is not a number is missing too.
 _CHUNK = 4096
 _F = np.float32
@@ -42,7 +46,11 @@ def resample(
     out = series[:, : len(brain)]
     weights, directions = _run_weights(volumes, points, offsets), volumes.directions()
 
-    def place(volume: int) -> NDArray[np.bool_]:
+    @cache
+    def nearest() -> tuple[NDArray, ...]:
+        return tuple(ndimage.distance_transform_edt(~wanted, None, False, True))
+
+    def place(volume: int, predicted: NDArray | None = None) -> NDArray[np.bool_]:
         values, missing = repaired(volume), volumes.missing(volume)
         if missing.any() and not missing.all():  # A hole would make the spline ring.
             values = fill_nearest(values, ~missing)
@@ -50,10 +58,25 @@ def resample(
             values = unring_volume(values, volumes.run(volume).slice_axis)
         values /= _F(alignment.gains[volume])
         warp = volumes.warp(volume)
-        at, jacobian = warp.locate(points, offsets)
-        found = np.maximum(interpolate_quintic(values, at), _F(_UNDERSHOOT) * linear(values, at))
-        np.multiply(found, jacobian, out=out[volume])
-        return warp.covers(at) & (linear(missing, at) < _MISSING if missing.any() else True)
+
+        def usable(at: NDArray) -> NDArray[np.bool_]:
+            return warp.covers(at) & (linear(missing, at) < _MISSING if missing.any() else True)
+
+        if predicted is None:
+            at, jacobian = warp.locate(points, offsets)
+            read = linear if volumes.path(volume).any() else _read  # Only a first guess.
+            np.multiply(read(values, at), jacobian, out=out[volume])
+            return usable(at)
+        columns = Columns(wanted, Columns.axis_for(volumes, volume), np.ones(3, int))
+        guess = np.zeros(shape, _F)
+        guess[wanted] = predicted
+        if masked:  # A step to zero at the edge of the mask would make the spline ring.
+            guess = guess[nearest()]
+        found, seen = Stack(volumes, volume).resample(
+            partial(_read, values), columns, columns.take(guess), usable
+        )
+        out[volume] = np.maximum(columns.as_image(found), _F(_LEAST_OF_GUESS) * guess)[wanted]
+        return columns.as_image(seen)[wanted]
 
     measured = volumes.measured()
     map_items(place, np.setdiff1d(np.arange(len(volumes)), measured), threads)
@@ -63,6 +86,12 @@ def resample(
         enough &= covered.sum(axis=0, dtype=np.int16) >= least
         if len(members) > 1:
             table = volumes.bvals[members], directions[members]
+            moved = np.flatnonzero([volumes.path(v).any() for v in members])
+            if moved.size:  # Their gaps are filled from the others, now that all are in place.
+                guesses = _predict(out, members, moved, covered, brain, table, threads)
+                covered[moved] |= map_items(
+                    lambda x: place(*x), list(zip(members[moved], guesses, strict=True)), threads
+                )
             shares = None if weights is None else weights[np.unique(volumes.owner[members])]
             rows = np.unique(volumes.owner[members], return_inverse=True)[1]
             _fill(out, members, covered, shares, rows, brain, table, threads)
@@ -78,6 +107,44 @@ def resample(
 
     map_items(finish, range(len(out)), threads)
     return series.T.reshape((*shape, -1), order="F"), mask
+
+
+def _read(values: NDArray, at: NDArray) -> NDArray[np.float32]:
+    return np.maximum(interpolate_quintic(values, at), _F(_UNDERSHOOT) * linear(values, at))
+
+
+def _learn(
+    out: NDArray, members: NDArray, covered: NDArray, brain: NDArray, table: tuple[NDArray, NDArray]
+) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+    """Return the (members, 1) levels of a group, and the predictor of its values over them."""
+    sample = np.flatnonzero(brain)
+    sample = sample[:: len(sample) // _SAMPLE + 1]
+    values, known = out[np.ix_(members, sample)], covered[:, sample]
+    levels = levels_of(values, known).astype(_F)[:, None]
+    return levels, learn_precision(values / levels, known, *table)
+
+
+def _predict(
+    out: NDArray,
+    members: NDArray[np.intp],
+    chosen: NDArray[np.intp],
+    covered: NDArray[np.bool_],
+    brain: NDArray[np.bool_],
+    table: tuple[NDArray, NDArray],
+    threads: int,
+) -> NDArray[np.float32]:
+    """Return the prediction of each of `members[chosen]` from the other members."""
+    levels, precision = _learn(out, members, covered, brain, table)
+    weights = (np.eye(len(members), dtype=_F) - precision / precision.diagonal()[:, None])[chosen]
+    predicted = np.empty((len(chosen), out.shape[1]), _F)
+
+    def predict(part: slice) -> None:
+        values = np.ascontiguousarray(out[members, part] / levels)
+        fill_missing(values, np.ascontiguousarray(covered[:, part]), precision)
+        predicted[:, part] = np.maximum(weights @ values, 0) * levels[chosen]
+
+    map_chunks(predict, out.shape[1], _CHUNK, threads)
+    return predicted
 
 
 def _run_weights(volumes: Volumes, points: NDArray, offsets: NDArray | None) -> NDArray | None:
@@ -108,13 +175,10 @@ def _fill(
     incomplete = ~covered.all(axis=0)
     if weights is not None:
         incomplete |= weights.min(axis=0) < _FULL_WEIGHT**2 * weights.max(axis=0)
-    chosen, sample = np.flatnonzero(incomplete), np.flatnonzero(brain)
+    chosen = np.flatnonzero(incomplete)
     if not chosen.size:
         return
-    sample = sample[:: len(sample) // _SAMPLE + 1]
-    values, known = out[np.ix_(members, sample)], covered[:, sample]
-    levels = levels_of(values, known).astype(_F)[:, None]
-    precision = learn_precision(values / levels, known, *table)
+    levels, precision = _learn(out, members, covered, brain, table)
 
     def blend(part: slice) -> None:
         where = chosen[part]
