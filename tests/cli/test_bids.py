@@ -78,6 +78,7 @@ def test_real_scans_finish_beside_two_bad_subjects(real_data, tmp_path, monkeypa
     assert [row["status"] for row in table(out).values()] == 4 * ["done"] + 2 * ["failed"]
 
 
+@pytest.mark.slow
 def test_a_series_inherits_its_sidecar_and_has_its_measures(finished):
     root, out = finished
     (denoised,) = out.glob("sub-é*/ses-1/dwi/*_run-2_desc-denoised_dwi.nii.gz")
@@ -92,6 +93,7 @@ def test_a_series_inherits_its_sidecar_and_has_its_measures(finished):
     assert "é &lt;b&gt;" in page and "é <b>" not in page
 
 
+@pytest.mark.slow
 def test_multiproc_gives_the_same_files(finished, tmp_path):
     root, out = finished
     bids(root, tmp_path, "participant", "--nprocs", 2, status=1)
@@ -113,6 +115,7 @@ def test_slurm_gives_the_same_files_and_is_told_the_resources(finished, tmp_path
         assert (cpus, limit) == (2, "00:10:00") and 400 < megabytes < 1000
 
 
+@pytest.mark.slow
 def test_only_what_changed_or_went_missing_runs_again(finished, tmp_path, monkeypatch):
     root, out = (shutil.copytree(path, tmp_path / path.name) for path in finished)
     expected, one = results(out), (*LINEAR, "--participant-label", "01")
@@ -147,6 +150,7 @@ def test_part_phase_is_used_in_any_units(tmp_path, turn, units):
     assert np.sqrt(np.mean(error**2)) < 0.9 * SIGMA
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux" or sys.version_info >= (3, 14), reason="needs fork")
 def test_a_killed_worker_and_a_bug_each_fail_one_series(tmp_path, monkeypatch):
     prepare = PrepareSeries._run
@@ -167,6 +171,7 @@ def test_a_killed_worker_and_a_bug_each_fail_one_series(tmp_path, monkeypatch):
     assert "Traceback" in (tmp_path / "out/logs/sub-2_failure.txt").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 def test_a_study_that_is_killed_again_and_again_resumes(finished, tmp_path, monkeypatch):
     root, expected = finished[0], results(finished[1])

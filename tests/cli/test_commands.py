@@ -116,6 +116,7 @@ def test_a_work_directory_is_reused(study, out, tmp_path, monkeypatch):
     assert list(out.glob("*denoised_dwi.nii.gz"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [[], ["--no-denoise"]])
 def test_csd(study, out, flags):
     succeed("csd", study.dwi, out, "--sh-order", 4, *flags)
@@ -210,6 +211,7 @@ def test_run_skips_a_fit_that_tensor_refuses(tmp_path, out, table, cause, has_sh
     assert bool(list(out.glob("*model-sh*"))) == has_sh
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["3-D", "one slice", "7 volumes", "300 volumes", "thick slices"])
 def test_run_gains_on_any_shape(tmp_path, out, kind):
     count = {"7 volumes": 6, "300 volumes": 299}.get(kind, 30)
@@ -226,6 +228,7 @@ def test_run_gains_on_any_shape(tmp_path, out, kind):
     assert bool(list(out.glob("*param-fa_*"))) == (kind != "3-D")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [[], ["--no-denoise"]])
 def test_bad_voxels_stay_local(study, tmp_path, out, flags):
     succeed("tensor", study.dwi, tmp_path / "clean", *flags)
@@ -339,6 +342,7 @@ def test_help_loads_nothing_heavy():
     assert result.returncode == 0, result.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 def test_a_run_that_is_killed_again_and_again_resumes(finished, out, monkeypatch):
     study, whole, _ = finished
@@ -353,6 +357,7 @@ def test_a_run_that_is_killed_again_and_again_resumes(finished, out, monkeypatch
     assert contents(out) == expected
 
 
+@pytest.mark.slow
 def test_it_runs_where_no_kernel_can_be_cached(study, out):
     script = (  # numba tests each cache folder in this way.
         "from numba.core import caching\n"
@@ -364,6 +369,7 @@ def test_it_runs_where_no_kernel_can_be_cached(study, out):
     assert result.returncode == 0, result.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
 def test_a_terminal_gets_a_progress_bar(study, out):
     leader, follower = os.openpty()

@@ -67,6 +67,7 @@ def fa_error(head, out):
 
 
 # Voxels of 5 mm. With coarser ones, the angle between the shell and b=0 is known only to a degree.
+@pytest.mark.slow
 @pytest.mark.parametrize("head", [(36, 42, 28)], indirect=True)
 def test_one_command_goes_from_raw_images_to_corrected_maps(head, scans, pair, tmp_path):
     out, plain = tmp_path / "out", tmp_path / "plain"
@@ -108,6 +109,7 @@ def test_one_command_goes_from_raw_images_to_corrected_maps(head, scans, pair, t
     refuse(r"\(readout_time\)", "run", pair[0], out, "--correct", "--reverse-pe", pair[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("entries", "flags", "ran", "note"),
     [
@@ -134,6 +136,7 @@ def test_what_cannot_be_corrected_is_named(tiny, tmp_path, entries, flags, ran, 
     assert not list(tmp_path.glob("out/*fieldmap*"))
 
 
+@pytest.mark.slow
 def test_without_denoising_no_likelihood_is_used_and_the_mask_is_kept(head, pair, tmp_path):
     small = ndimage.binary_erosion(head.mask, iterations=5)
     mask, out = save(tmp_path / "mask.nii", small.astype("u1"), head.affine), tmp_path / "out"
@@ -259,6 +262,7 @@ def test_a_replaced_slice_is_counted_in_its_own_run(head, tmp_path):
     assert "slice 11 of volume 18" in " ".join(found.sidecars["desc-preproc_dwi"]["Notes"])
 
 
+@pytest.mark.slow
 def test_a_mask_loses_what_moved_out_of_view_and_unsigned_runs_are_doubted(head, tmp_path):
     poses = np.tile(pose(head, [0, 0, 13], [0, 0, 0]), (13, 1, 1))
     scans = acquire(head), acquire(head, poses, seed=2)
@@ -330,6 +334,7 @@ def study(head, scans, tmp_path_factory):
     return root, root.parent / "out", said
 
 
+@pytest.mark.slow
 def test_a_study_finds_its_runs_and_its_fields(head, scans, study):
     root, out, said = study
     assert said == ""

@@ -36,6 +36,7 @@ def out(tmp_path_factory):
     return out
 
 
+@pytest.mark.slow
 def test_the_validator_finds_no_error(out):
     program = shutil.which("bids-validator-deno", path=Path(sys.executable).parent)
     program = program or shutil.which("bids-validator-deno")

@@ -64,6 +64,7 @@ def test_a_denoised_series_from_elsewhere_is_not_replaced(out, tmp_path):
     refuse("--force", "recon", out.parent / "a.h5", tmp_path, "--method", "sense", "--tensor")
 
 
+@pytest.mark.slow
 def test_the_correction_takes_its_direction_and_timing_from_the_raw_files(tmp_path):
     head = make_head((28, 32, 22), ((1000, 12),), 1)
     hertz, gtab, out = make_field(head, 160), head.gtab, tmp_path / "out"

@@ -35,6 +35,7 @@ def ap(tmp_path):
     return write_run(tmp_path / "ap.nii.gz", AP, HEAD.affine, "j-")
 
 
+@pytest.mark.slow
 def test_a_command_takes_two_phases_and_guards_their_echo_times(ap, tmp_path):
     files = write_field_map(tmp_path / "b0", "phases", HEAD, HERTZ, pose(HEAD, [3, 5, 0], [3] * 3))
     assert not succeed("run", ap, tmp_path / "out", *flags(files), "-q").stderr

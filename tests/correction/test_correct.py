@@ -44,6 +44,7 @@ def moving():
     return scan, correct(scan)
 
 
+@pytest.mark.slow
 def test_motion_and_lost_slices_are_found_at_high_b_and_low_snr():
     head, rng = make_head((56, 66, 46), ((3000, 18),), 1), np.random.default_rng(0)
     lost = np.zeros((19, 46), bool)
@@ -123,6 +124,7 @@ def test_a_still_series_is_not_harmed(snr):
     np.testing.assert_allclose(fixed.sigma, scan.sigma, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_raw_series_is_denoised_and_loses_its_floor():
     scan = acquire(HEAD, random_poses(HEAD, 5), snr=5)
     raw, clean = correct(scan), correct(scan, noise=NoiseModel(scan.sigma))
@@ -141,6 +143,7 @@ def test_drift_and_a_step_in_gain_are_removed():
     np.testing.assert_allclose(*means, rtol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "shells",
     [((700, 8), (2000, 12)), tuple((b, 1) for b in range(300, 2700, 100))],
@@ -169,6 +172,7 @@ def pair(direction="j"):
     return field, scan, acquire(b0, moved, shift=-sign * 0.05 * field, axis=axis, snr=40).data
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("direction", ["j", "i-"])
 def test_the_field_is_found_although_the_head_moved_between_the_images(direction):
     field, scan, reverse = pair(direction)
@@ -184,6 +188,7 @@ def test_the_field_is_found_although_the_head_moved_between_the_images(direction
     assert found < 1.15 * best and found < 0.75 * before
 
 
+@pytest.mark.slow
 def test_an_unknown_readout_time_changes_only_the_scale_of_the_field():
     _, scan, reverse = pair()
     with recorded_notes() as notes:

@@ -19,6 +19,7 @@ def noise_at_rest(data, gtab):
     ), alignment
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::nccflow.DataWarning")
 @pytest.mark.parametrize(("slope", "loss"), [(1, 0.7), (0.37, 0), (1234.567, 0.7)])
 def test_small_whole_numbers_keep_their_sigma_and_n(slope, loss):
@@ -35,6 +36,7 @@ def test_small_whole_numbers_keep_their_sigma_and_n(slope, loss):
         assert found.details[key] == pytest.approx(plain.details[key], rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::nccflow.DataWarning")
 def test_a_moving_head_has_less_motion_in_its_sigma_and_no_spikes():
     poses = random_poses(HEAD, 5)

@@ -32,6 +32,7 @@ def labelled(direction, *images):
     return Run(data, None, HEAD.affine, phase_encoding=direction, readout_time=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("signs", [(1, -1), (-1, 1, -1, 1), (1, 1, 1, 1, 1, -1)])
 def test_a_reversed_file_with_both_directions_gives_the_whole_field(signs):
     both = labelled("j-", *(b0(sign, 10 * (n + 1)) for n, sign in enumerate(signs)))

@@ -42,6 +42,7 @@ def test_a_turned_run_on_another_grid_with_another_gain():
         apply_alignment(runs[:1], alignment)
 
 
+@pytest.mark.slow
 def test_of_opposite_runs_the_compressed_one_counts_for_less():
     field = make_field(HEAD, 70)
     runs = [
@@ -77,6 +78,7 @@ def test_the_decay_between_near_shells_is_not_taken_for_gain(gain):
     np.testing.assert_allclose(gains[9:], gain, rtol=0.03 * (gain > 1))
 
 
+@pytest.mark.slow
 def test_a_pair_of_field_images_is_registered_to_the_series():
     field, away = make_field(HEAD, 40), np.tile(pose(HEAD, [3, 2, -2], [2, 0, 3]), (13, 1, 1))
     series = as_run(acquire(HEAD, shift=0.05 * field))

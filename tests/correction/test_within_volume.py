@@ -46,6 +46,7 @@ def as_a_whole(run):
     return corrected(replace(run, slice_times=None))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("bands", "interleaved"), [(1, True), (3, True), (1, False)])
 def test_only_the_volumes_that_moved_are_put_back_slice_by_slice(bands, interleaved):
     _, run, steps = scans(bands, interleaved)

@@ -69,6 +69,7 @@ def test_thick_slices_are_smoothed_less_across():
     assert kept == pytest.approx([4 - 4 * 0.8, 4 - 0.8], abs=0.1)
 
 
+@pytest.mark.slow
 def test_plain_tv_minimises_the_objective_of_the_paper():
     data = add_noise(np.repeat([[0.0, 0, 0, 0, 0, 0, 4, 4]], 8, axis=0), 1, 2).astype(float)
 

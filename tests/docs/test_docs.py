@@ -30,6 +30,7 @@ def with_blocks(language):
     )
 
 
+@pytest.mark.slow
 @with_blocks("python")
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -35,11 +35,13 @@ def only(kind, data, gtab, **options):
     return finding
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_valid_series_has_no_finding(kind):
     assert inspect_series(*valid_series(kind)).findings == ()
 
 
+@pytest.mark.slow
 @SERIES
 @pytest.mark.parametrize("fault", CORRUPTIONS)
 def test_each_fault_is_named(series, fault):

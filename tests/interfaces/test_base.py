@@ -110,6 +110,7 @@ def test_a_single_image_stays_three_dimensional(study):
     assert load(outputs.out_file).shape == study.phantom.mask.shape
 
 
+@pytest.mark.slow
 def test_nipype_does_not_check_its_version():
     script = (
         "from nccflow.interfaces import BrainMask; "

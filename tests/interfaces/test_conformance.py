@@ -211,6 +211,7 @@ def test_a_changed_sidecar_changes_the_hash(cls, inputs, tmp_path):
     assert spec.get_hashval()[1] != before
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*multi-threaded.*fork:DeprecationWarning")
 @pytest.mark.parametrize("runner", [Workflow.run, run_workflow])
 @pytest.mark.parametrize("plugin", ["Linear", "MultiProc"])

@@ -51,6 +51,7 @@ def test_noiseless_signal_and_diffusivity_are_recovered():
         fit.predict(scheme((1000, 6)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("snr", [3, 6, 10])
 @pytest.mark.parametrize("angle", [0, 90])
 def test_likelihood_wins_the_papers_simulation_with_its_own_weight(snr, angle):

@@ -31,6 +31,7 @@ def information(matrix, power, n):
     return matrix.T @ (matrix * (power**2 / (power + n))[:, None])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [1.0, 6.5])
 def test_the_prior_is_made_from_the_fisher_information(n):
     design, sigma = TensorModel(GTAB)._design, np.geomspace(0.005, 0.3, 70)

@@ -36,6 +36,7 @@ def test_reaches_the_maximum_likelihood_without_raising_the_cost(problem):
         assert costs[-1][row] == pytest.approx(best.fun, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_acceleration_beats_three_times_as_many_plain_steps_at_low_snr():
     sigma, n = 2.0, 4
     y = add_noise(np.full((20, 200), 2.5), sigma, n).astype(float)

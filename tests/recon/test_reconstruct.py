@@ -184,6 +184,7 @@ def test_a_series_keeps_its_ratios_and_does_not_depend_on_threads():
     np.testing.assert_array_equal(reconstruct_series(kspace, num_threads=3).image, image)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["nltv", "nls"])
 def test_the_volumes_of_a_series_fill_in_for_each_other(method):
     phantom, kspace = diffusion_kspace((48, 48, 2), 12, 25, calibration=10, fraction=0.33)
@@ -200,6 +201,7 @@ def test_the_volumes_of_a_series_fill_in_for_each_other(method):
     assert difference(joint.image, scaled * 1e6) < 2e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["lines", "full", "radial", "3-D"])
 def test_the_joint_pass_serves_every_kind_of_sampling(kind):
     shape = (20, 18, 16) if kind == "3-D" else (32, 32)

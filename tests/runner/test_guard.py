@@ -152,6 +152,7 @@ def multishell(tmp_path_factory):
     return options, others, folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", options_of(SERIES_STEPS))
 def test_whatever_an_option_alters_is_guarded_step_by_step(request, tmp_path, name):
     is_correction = name in options_of([JOIN, ALIGN, CORRECT])

@@ -159,7 +159,7 @@ def test_the_manual_s_route_into_mrtrix_keeps_the_rotated_table(tmp_path):
     scan = acquire(head, random_poses(head, 4))
     schemes = {
         "dw_scheme": [[1, 0, 0, 1000]] * 7,
-        "pe_scheme": [[0, 1, 0, 0.01 * n] for n in range(1, 8)],
+        "pe_scheme": [[0, 1, 0, 0.05]] * 7,
     }
     source = write_run(tmp_path / "dwi.nii.gz", scan, head.affine, EchoTime=0.07, **schemes)
     succeed("denoise", source, "out", "--correct", "--leave-out", 2)

@@ -32,6 +32,7 @@ def linear(study, tmp_path_factory):
     return workflow, values(workflow.run("Linear"))[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("context", ["fork", "forkserver", "spawn"])
 def test_plain_multiproc_equals_linear_after_a_kernel_has_run(study, linear, tmp_path, context):
     denoise(load(study.dwi), NoiseModel(SIGMA), num_threads=2)

@@ -23,6 +23,7 @@ def path(tmp_path):
     return tmp_path / "epi.h5"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("navigators", [True, False])
 @pytest.mark.parametrize(
     "changes",
