@@ -12,7 +12,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import lru_cache
 from typing import TypeVar
 
@@ -32,7 +32,6 @@ _lock = threading.Lock()
 _limits = ExitStack()
 _users = 0
 _BUFFER_BYTES = 33 * 2**20  # A little more than OpenBLAS takes for each thread that calls it.
-_buffers: dict[str, int] = {}  # How many of them each library holds.
 
 
 def resolve_threads(num_threads: int | None) -> int:
@@ -53,29 +52,30 @@ def _controller(n_modules: int) -> ThreadpoolController:
 
 
 def _reserve_blas_buffers(threads: int) -> None:
-    """Under `ulimit -v`, have OpenBLAS take its buffers now, or raise a `MemoryError`.
+    """Under `ulimit -v`, have the OpenBLAS of NumPy and SciPy take buffers now, or raise an error.
 
     When it cannot get one in the middle of a call, it tries again for ever or ends the process.
     """
     if resource is None or resource.getrlimit(resource.RLIMIT_AS)[0] == resource.RLIM_INFINITY:
         return
-    for library in _controller(len(sys.modules)).lib_controllers:
-        allocate = getattr(library.dynlib, "blas_memory_alloc", None)
-        if allocate is not None and (missing := threads - _buffers.get(library.filepath, 0)) > 0:
+    for library in _controller(len(sys.modules)).select(prefix="libscipy_openblas").lib_controllers:
+        if (allocate := getattr(library.dynlib, "blas_memory_alloc", None)) is not None:
             try:
-                mmap.mmap(-1, missing * _BUFFER_BYTES).close()
+                mmap.mmap(-1, threads * _BUFFER_BYTES).close()
             except OSError:
                 raise MemoryError("There is no room for the buffers of BLAS.") from None
             allocate.restype = ctypes.c_void_p
             for buffer in [allocate(0) for _ in range(threads)]:
                 library.dynlib.blas_memory_free(ctypes.c_void_p(buffer))  # It keeps them for reuse.
-            _buffers[library.filepath] = threads
 
 
-def serial_libraries() -> AbstractContextManager:
+@contextmanager
+def serial_libraries() -> Iterator[None]:
     """Hold BLAS and OpenMP to one thread. Their idle threads spin, and would slow the pool's."""
     _reserve_blas_buffers(1)
-    return _controller(len(sys.modules)).limit(limits=1)
+    with _controller(len(sys.modules)).limit(limits=1):
+        _reserve_blas_buffers(1)  # After a fork, setting the limit takes the first buffer.
+        yield
 
 
 @contextmanager
@@ -86,11 +86,11 @@ def serial_blas(threads: int = 1) -> Iterator[None]:
     """
     global _users
     with _lock:
-        _reserve_blas_buffers(threads)
         if _users == 0:
             _limits.enter_context(_controller(len(sys.modules)).limit(limits=1, user_api="blas"))
         _users += 1
     try:
+        _reserve_blas_buffers(threads)
         yield
     finally:
         with _lock:
@@ -105,7 +105,7 @@ def map_items(
     """Return `work(item)` for each item, in order, computed on up to `num_threads` threads."""
     items = list(items)
     workers = min(resolve_threads(num_threads), len(items))
-    with serial_blas(workers):
+    with serial_blas(max(workers, 1)):
         if workers <= 1:
             return [work(item) for item in items]
         with ThreadPoolExecutor(workers, thread_name_prefix="nccflow") as pool:

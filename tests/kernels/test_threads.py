@@ -44,6 +44,7 @@ resource.setrlimit(resource.RLIMIT_AS, (used + (int(sys.argv[1]) << 20),) * 2)
 resource.setrlimit(resource.RLIMIT_CPU, (20, 20))
 matrix, held = np.eye(200), []
 try:
+    map_items(abs, [], 2)
     with serial_blas():
         try:
             while True:
