@@ -117,5 +117,7 @@ def _init_study_wf(
     for job in jobs:
         memory = pipeline_gb(job.options, num_threads)
         node = Node(ProcessSeries(job=job), job.name, n_procs=num_threads, mem_gb=memory)
+        # Under a path with square brackets, Nipype's clean-up would delete the node's own hash.
+        node.config = {"execution": {"remove_unnecessary_outputs": False}}
         workflow.add_nodes([node])
     return workflow
