@@ -60,15 +60,16 @@ def test_a_reconstruction_may_be_repeated_but_not_replaced(stored):
     succeed(*command, *RECON_FLAGS)
 
 
-def test_a_denoised_series_keeps_its_mark_its_noise_and_its_maps(stored):
+def test_a_denoised_series_keeps_its_mark_its_noise_and_its_maps(stored, release):
     folder, again = stored / "out/sub-01/dwi", stored / "again"
     assert all(read_sidecar(path)["Description"] for path in folder.glob("*.nii.gz"))
     denoised, mask = (folder / f"sub-01_desc-{x}.nii.gz" for x in ("denoised_dwi", "brain_mask"))
     refuse("already denoised", "denoise", denoised, again)
     succeed("tensor", denoised, again, "--mask", mask, "--fit-method", "CNLS")
-    # The stored standard errors rest on the median of sigma, and today's on its map.
+    # The standard errors of the first two releases rest on the median of sigma, not on its map.
     sigma = load(folder / "sub-01_model-noise_param-sigma_dwimap.nii.gz")
-    for name, factor in (("fa", 1), ("fastd", sigma / read_sidecar(denoised)["MedianSigma"])):
+    ratio = sigma / read_sidecar(denoised)["MedianSigma"] if release in ("0.1.0", "0.2.0") else 1
+    for name, factor in (("fa", 1), ("fastd", ratio)):
         ours, theirs = load(tensor_map(again, name)), load(tensor_map(folder, name))
         np.testing.assert_allclose(ours, factor * theirs, atol=1e-3)
     (response,) = folder.glob("*_response.txt")
